@@ -1,0 +1,21 @@
+/** Milliseconds since the Unix epoch. */
+export type Clock = () => number
+
+export const SECOND_MS = 1000
+export const MINUTE_MS = 60 * SECOND_MS
+export const HOUR_MS = 60 * MINUTE_MS
+
+export const toSeconds = (ms: number): number => Math.floor(ms / SECOND_MS)
+
+/** Settles as `work` does, or as `onTimeout` does once the time is up. The work itself goes on. */
+export async function within<T>(ms: number, work: Promise<T>, onTimeout: () => T): Promise<T> {
+  let timer: NodeJS.Timeout | undefined
+  const timeout = new Promise<void>((resolve) => {
+    timer = setTimeout(resolve, ms)
+  })
+  try {
+    return await Promise.race([work, timeout.then(onTimeout)])
+  } finally {
+    clearTimeout(timer)
+  }
+}

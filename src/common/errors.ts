@@ -1,0 +1,35 @@
+/** A failure that the operator can put right. It is printed as its cause and fix, with no stack trace. */
+export class SetupError extends Error {
+  override readonly name = 'SetupError'
+  readonly fix: string
+
+  constructor(cause: string, fix: string) {
+    super(cause)
+    this.fix = fix
+  }
+}
+
+/** Something Limen depends on gave no usable answer. The request gets 503 and may be tried again. */
+export class UnavailableError extends Error {
+  override readonly name = 'UnavailableError'
+  readonly dependency: 'store' | 'provider'
+
+  constructor(dependency: 'store' | 'provider', detail: string) {
+    super(`The ${dependency === 'store' ? 'session store' : 'identity provider'} is unavailable: ${detail}`)
+    this.dependency = dependency
+  }
+}
+
+export function errorCode(error: unknown): string | undefined {
+  const code = error instanceof Error && 'code' in error ? error.code : undefined
+  return typeof code === 'string' ? code : undefined
+}
+
+/** The messages of an error and its causes. Attached data is left out, as it may hold tokens. */
+export function describeError(error: unknown): string {
+  if (!(error instanceof Error)) return 'unknown error'
+  // JSON.parse quotes the text that it choked on.
+  if (error instanceof SyntaxError) return 'malformed JSON'
+  const own = error.message || errorCode(error) || error.name
+  return error.cause instanceof Error ? `${own}: ${describeError(error.cause)}` : own
+}

@@ -1,0 +1,173 @@
+import { type Config, hostKey, isWildcard, type Settings } from './config.ts'
+import { reportMissingIdp } from './idp.ts'
+import type { Problems } from './problems.ts'
+import type { PlacedRoute } from './routes.ts'
+import { type Address, formatAddress, formatOrigin } from './schema/network-types.ts'
+
+/**
+ * What the config is read for. `standalone` needs upstreams, which in `sidecar` belong to the
+ * operator's Envoy; `either` is one of those two; `offline` needs no provider or shared secrets.
+ */
+export type Purpose = 'standalone' | 'sidecar' | 'either' | 'offline'
+
+const MAX_COMPANION_HOSTS = 5
+const HEALTH_CHECK_KINDS = ['http_health_check', 'tcp_health_check', 'grpc_health_check']
+
+export function checkRoutes(routes: PlacedRoute[], settings: Settings, purpose: Purpose, problems: Problems) {
+  const withoutIdp = routes.find(({ route }) => {
+    const bearerFormat = route.bearer_token_format ?? settings.bearer_token_format
+    return route.served && !route.idp && (route.policy.asksForLogin || bearerFormat !== 'default')
+  })
+  if (withoutIdp && purpose !== 'offline') reportMissingIdp(settings, withoutIdp.path, problems)
+
+  const catchAlls = new Map<string, string>()
+  for (const placed of routes.filter(({ route }) => route.served)) {
+    const { route, path } = placed
+    checkForwarding(placed, settings, purpose, problems)
+    checkCompanions(placed, routes, problems)
+    if (route.policy.allow.members.length === 0 && !problems.anyAt(path, 'policy')) {
+      problems.warn(path, 'has no allow rule, so everyone gets 403', 'Add a policy, unless that is the aim.')
+    }
+    const shadow = catchAlls.get(hostKey(route.from))
+    if (shadow && purpose === 'standalone') {
+      const fix = 'The first match wins: put the narrower route first.'
+      problems.warn(path, `is never reached, since ${shadow} above it matches every path`, fix)
+    } else if (route.match.kind === 'prefix' && route.match.text === '/') {
+      catchAlls.set(hostKey(route.from), route.label)
+    }
+  }
+}
+
+function checkForwarding(
+  { route, path }: PlacedRoute,
+  settings: Settings,
+  purpose: Purpose,
+  problems: Problems,
+) {
+  const hasAction = route.to?.length || route.redirect || route.response
+  if (!hasAction && !problems.anyAt(path, 'to', 'redirect', 'response')) {
+    const fix = 'Add to: http://host:port. If your own Envoy forwards the traffic, pass --no-envoy.'
+    if (purpose === 'standalone' || (purpose === 'either' && !settings.ext_authz_address)) {
+      problems.error(path, 'has no "to", "redirect" or "response"', fix)
+    } else if (purpose === 'either') problems.warn(path, 'has no "to", so it works only with --no-envoy', fix)
+  }
+  const schemes = new Set(route.to?.map(({ url }) => url.protocol))
+  if (['tcp:', 'udp:', 'ssh:'].some((scheme) => schemes.has(scheme))) {
+    problems.error([...path, 'to'], 'is not an HTTP upstream', 'Use http://, https:// or h2c://.')
+  } else if (schemes.has('unix:') && schemes.size > 1) {
+    problems.error([...path, 'to'], 'mixes unix sockets with other upstreams', 'Use one kind.')
+  }
+  if (route.prefix_rewrite && route.regex_rewrite_pattern) {
+    problems.error(
+      [...path, 'regex_rewrite_pattern'],
+      'conflicts with prefix_rewrite',
+      'Keep one of the two.',
+    )
+  }
+  if (route.set_response_headers?.host !== undefined) {
+    problems.error([...path, 'set_response_headers', 'host'], 'is not a response header', 'Remove it.')
+  }
+  for (const [index, check] of (route.health_checks ?? []).entries()) {
+    if (HEALTH_CHECK_KINDS.filter((kind) => kind in check).length !== 1) {
+      const fix = `Give it exactly one of ${HEALTH_CHECK_KINDS.join(', ')}.`
+      problems.error([...path, 'health_checks', index], 'does not say what to check', fix)
+    }
+  }
+}
+
+function checkCompanions({ route, path }: PlacedRoute, routes: PlacedRoute[], problems: Problems): void {
+  const hosts = route.depends_on ?? []
+  if (hosts.length > MAX_COMPANION_HOSTS) {
+    problems.error(
+      [...path, 'depends_on'],
+      `lists more than ${MAX_COMPANION_HOSTS} hosts`,
+      'Use cookie_domain.',
+    )
+    return
+  }
+  for (const [index, host] of hosts.entries()) {
+    const named = ({ route: { from } }: PlacedRoute) =>
+      isWildcard(from) || [from.host, hostKey(from)].includes(host)
+    if (!routes.some(named)) {
+      const fix = 'Write the host and port of another route, without a scheme.'
+      problems.warn([...path, 'depends_on', index], "is no route's host, and is skipped", fix)
+    }
+  }
+}
+
+export function checkSettings(config: Config, purpose: Purpose, problems: Problems): void {
+  checkStore(config, purpose, problems)
+  checkListeners(config, purpose, problems)
+  if (config.routes.length === 0 && !problems.anyAt([], 'routes', 'policy')) {
+    problems.warn(['routes'], 'there are no routes, so every request gets 404', 'Add one under "routes:".')
+  }
+  const authenticator = config.authenticate_service_url
+  if (authenticator && !config.dedicatedAuthenticator) {
+    problems.warn(
+      ['authenticate_service_url'],
+      "is also a route's host, so only /.pomerium is Limen's there",
+      `Register ${formatOrigin(authenticator)}/.pomerium/oauth2/callback as the redirect URI at the provider.`,
+    )
+  }
+  if (
+    config.ext_authz_client_ca &&
+    !config.ext_authz_certificate &&
+    !problems.anyAt([], 'ext_authz_certificate')
+  ) {
+    problems.error(['ext_authz_client_ca'], 'needs TLS', 'Set ext_authz_certificate and its key too.')
+  }
+  if (config.mtls && config.insecure_server && purpose === 'standalone') {
+    problems.error(['downstream_mtls'], 'needs TLS, which insecure_server turns off', 'Keep one of the two.')
+  }
+}
+
+function checkStore(config: Config, purpose: Purpose, problems: Problems): void {
+  const { databroker_storage_type: type, databroker_storage_connection_string: url } = config
+  const typePath = ['databroker_storage_type']
+  const urlKey = 'databroker_storage_connection_string'
+  if (type === 'memory' && config.workers > 1) {
+    problems.error(['workers'], 'cannot share the memory store', 'Use the file store, or one worker.')
+  }
+  if (type !== 'postgres' && type !== 'redis') {
+    if (url)
+      problems.warn([urlKey], `is ignored by the ${type} store`, 'Set databroker_storage_type, or data_dir.')
+    return
+  }
+  const form = type === 'redis' ? /^rediss?:\/\// : /^postgres(ql)?:\/\/|^\w+=/
+  if (!form.test(url ?? '') && !problems.anyAt([], urlKey)) {
+    const example = type === 'redis' ? 'redis://host:6379' : 'postgres://user:password@host/database'
+    problems.error(url ? [urlKey] : typePath, `needs a ${type} URL`, `Set ${urlKey} to ${example}.`)
+  }
+  const missing = (['shared_secret', 'cookie_secret'] as const).filter(
+    (k) => !config[k] && !problems.anyAt([], k),
+  )
+  if (missing.length > 0 && purpose !== 'offline') {
+    problems.error(
+      typePath,
+      `a shared store needs ${missing.join(' and ')}, since generated secrets would differ between replicas`,
+      'Set the same values on every replica. Make each with: openssl rand -base64 32',
+    )
+  }
+}
+
+function checkListeners(config: Config, purpose: Purpose, problems: Problems): void {
+  const own = ['ext_authz_address', 'http_service_address', 'metrics_address'] as const
+  const keys = purpose === 'standalone' ? (['address', 'http_redirect_addr', ...own] as const) : own
+  const taken: [string, Address][] = []
+  for (const key of keys) {
+    const address = config[key]
+    if (!address) continue
+    const other = taken.find(([, known]) => overlap(known, address))
+    if (other)
+      problems.error([key], `${formatAddress(address)} is taken by ${other[0]}`, 'Give it its own port.')
+    taken.push([key, address])
+  }
+}
+
+function overlap(a: Address, b: Address): boolean {
+  if ('path' in a || 'path' in b) return formatAddress(a) === formatAddress(b)
+  return (
+    a.port === b.port &&
+    (a.host === b.host || [a.host, b.host].some((host) => /^(0\.0\.0\.0|::)?$/.test(host)))
+  )
+}

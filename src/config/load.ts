@@ -1,0 +1,92 @@
+import { homedir } from 'node:os'
+import { dirname, join, resolve } from 'node:path'
+import { suggestion } from '../common/text.ts'
+import { checkRoutes, checkSettings, type Purpose } from './checks.ts'
+import { type Config, hostKey, type Settings } from './config.ts'
+import { type ReadFile, readFromDisk } from './files.ts'
+import { checkIdpSettings, idpClient } from './idp.ts'
+import { type Problem, Problems } from './problems.ts'
+import { Reader } from './reader.ts'
+import { readRoutes } from './routes.ts'
+import { GLOBAL } from './schema/sections.ts'
+import { type Environment, readSources } from './sources.ts'
+import { keyPair, readListenerCertificates, readMtls } from './tls.ts'
+
+export interface LoadOptions {
+  /** Without a file, the environment holds the whole config. */
+  file: string | undefined
+  environment: Environment
+  purpose: Purpose
+  readFile?: ReadFile
+}
+
+const DEFAULT_FLAGS = { match_any_incoming_port: true, routes_portal: true, pomerium_jwt_endpoint: false }
+
+/** Throws a `ConfigError` that lists every problem, if any of them is an error. */
+export function loadConfig(options: LoadOptions): { config: Config; warnings: Problem[] } {
+  const { file, environment, purpose, readFile = readFromDisk } = options
+  const { raw, locate } = readSources(file, environment, readFile)
+  const problems = new Problems(locate)
+  const reader = new Reader(problems, {
+    readFile,
+    configFile: file ?? 'environment',
+    needsFiles: purpose !== 'offline',
+  })
+
+  const settings = reader.section(GLOBAL, raw, [])
+  const mtls = readMtls(settings, reader)
+  const placedRoutes = readRoutes(settings, mtls, reader)
+  const routes = placedRoutes.map(({ route }) => route)
+  const defaultIdp = idpClient(settings)
+  const clients = [...routes.map(({ idp }) => idp), defaultIdp].filter((client) => client !== undefined)
+  const authenticator = settings.authenticate_service_url
+  const servesRoutes = authenticator && routes.some(({ from }) => hostKey(from) === hostKey(authenticator))
+
+  const { policy: _olderRoutes, downstream_mtls: _mtls, runtime_flags: _flags, ...plainSettings } = settings
+  const config: Config = {
+    ...plainSettings,
+    routes,
+    mtls,
+    defaultIdp,
+    idpClients: new Map(clients.map((client) => [client.id, client])),
+    dedicatedAuthenticator: servesRoutes ? undefined : authenticator,
+    data_dir: dataDir(settings, file, environment),
+    flags: readFlags(settings, problems),
+    listenerCertificates: readListenerCertificates(settings, reader),
+    extAuthzCertificate: keyPair(
+      settings,
+      ['ext_authz_certificate', 'ext_authz_certificate_key'],
+      [],
+      problems,
+    ),
+    extAuthzClientCertificate: keyPair(
+      settings,
+      ['ext_authz_client_certificate', 'ext_authz_client_certificate_key'],
+      [],
+      problems,
+    ),
+  }
+  checkIdpSettings(settings, problems)
+  checkRoutes(placedRoutes, settings, purpose, problems)
+  checkSettings(config, purpose, problems)
+  return { config: Object.freeze(config), warnings: problems.settle() }
+}
+
+/** A relative one lies beside the config, so that commands find the store from any working directory. */
+function dataDir({ data_dir }: Settings, file: string | undefined, environment: Environment): string {
+  if (data_dir) return resolve(dirname(file ?? '.'), data_dir.replace(/^~(?=\/)/, homedir))
+  return join(environment.XDG_STATE_HOME || join(homedir(), '.local', 'state'), 'limen')
+}
+
+function readFlags(settings: Settings, problems: Problems): Config['flags'] {
+  const flags = { ...DEFAULT_FLAGS }
+  for (const [written, value] of Object.entries(settings.runtime_flags ?? {})) {
+    const name = written.toLowerCase()
+    if (Object.hasOwn(flags, name)) flags[name as keyof typeof flags] = value
+    else {
+      const fix = suggestion(name, Object.keys(flags))
+      problems.warn(['runtime_flags', written], 'is ignored: Limen has no such flag', fix)
+    }
+  }
+  return flags
+}

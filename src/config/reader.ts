@@ -1,0 +1,118 @@
+import { dirname, resolve } from 'node:path'
+import type { z } from 'zod'
+import { describeError } from '../common/errors.ts'
+import { nearest, suggestion } from '../common/text.ts'
+import { decodeText, type ReadFile } from './files.ts'
+import type { Path, Problems } from './problems.ts'
+import type { Fields, Section, Unsupported, Values } from './schema/field.ts'
+import { text } from './schema/types.ts'
+
+/** Turns raw values into typed ones. A bad value is reported and read as absent, so reading goes on. */
+export class Reader {
+  readonly problems: Problems
+  readonly #readFile: ReadFile
+  readonly #configFolder: string
+  readonly #needsFiles: boolean
+
+  /** `needsFiles` is false for commands that run where the secrets and certificates are not, such as in CI. */
+  constructor(problems: Problems, options: { readFile: ReadFile; configFile: string; needsFiles: boolean }) {
+    this.problems = problems
+    this.#readFile = options.readFile
+    this.#configFolder = dirname(resolve(options.configFile))
+    this.#needsFiles = options.needsFiles
+  }
+
+  value<T extends z.ZodType>(type: T, raw: unknown, path: Path): z.output<T> | undefined {
+    const parsed = type.safeParse(raw)
+    for (const issue of parsed.error?.issues ?? []) {
+      const [cause = '', fix = 'See docs/configuration.md.'] = issue.message.split('\n')
+      const steps = [...issue.path, ...(issue.code === 'unrecognized_keys' ? issue.keys.slice(0, 1) : [])]
+      this.problems.error([...path, ...(steps as Path)], cause, fix)
+    }
+    return parsed.data
+  }
+
+  /** A relative name is looked up in the working directory, as Pomerium does, and then beside the config. */
+  file<T extends z.ZodType>(type: T, rawName: unknown, path: Path) {
+    const name = this.value(text, rawName, path)
+    if (name === undefined) return undefined
+    let reason = ''
+    for (const file of new Set([resolve(name), resolve(this.#configFolder, name)])) {
+      let content: string
+      try {
+        content = decodeText(this.#readFile(file))
+      } catch (error) {
+        reason ||= describeError(error)
+        continue
+      }
+      return { file, value: this.value(type, content, path) }
+    }
+    // Somebody who pasted the secret itself here must not find it in a log.
+    const shown = name.length > 200 || /^[\w+/-]{24,}=+$|BEGIN|:\/\//.test(name) ? 'the file' : name
+    // Without the client CA, the policy would lose its deny rule.
+    const report = this.#needsFiles || path[0] === 'downstream_mtls' ? 'error' : 'warn'
+    this.problems[report](path, `cannot read ${shown}: ${reason}`, 'Give the path of a readable file.')
+    this.problems.markUnread(path)
+    return undefined
+  }
+
+  section<F extends Fields>(section: Section<F>, raw: Record<string, unknown>, path: Path): Values<F> {
+    const files: Record<string, string> = {}
+    const values: Record<string, unknown> = { ...defaultsOf(section.fields), files }
+    const seen = new Set<string>()
+    for (const [written, value] of Object.entries(raw)) {
+      const key = written.toLowerCase()
+      const at = [...path, key]
+      const base = key.replace(/_file$/, '')
+      const field = Object.hasOwn(section.fields, base) ? section.fields[base] : undefined
+      if (seen.has(key))
+        this.problems.error([...path, written], 'is set twice', 'Keep one of the two spellings.')
+      seen.add(key)
+
+      if (!field || (base !== key && !field.file)) this.#reportForeign(section, key, value, at)
+      else if (value === null || value === '') continue
+      else if (base !== key) {
+        const found = this.file(field.type, value, at)
+        if (found) [values[base], files[base]] = [found.value, found.file]
+      } else {
+        const parsed = this.value(field.type, value, at)
+        if (!files[key]) values[key] = parsed ?? values[key]
+      }
+    }
+    return values as Values<F>
+  }
+
+  #reportForeign(section: Section<Fields>, key: string, value: unknown, path: Path): void {
+    const known = findUnsupported(section, key)
+    if (known) {
+      const report = known.severity === 'error' && value ? 'error' : 'warn'
+      const verdict = report === 'error' ? 'is not supported' : 'is ignored'
+      this.problems[report](path, `${verdict}: ${known.why}`, known.fix)
+    } else if (!(path.length === 1 && key.startsWith('x-'))) {
+      const names = keyNames(section.fields)
+      const report = section.unknownIsError(nearest(key, names)) ? 'error' : 'warn'
+      this.problems[report](path, 'unknown key', suggestion(key, names))
+    }
+  }
+}
+
+export const keyNames = (fields: Fields): string[] =>
+  Object.entries(fields).flatMap(([key, { file }]) => (file ? [key, `${key}_file`] : [key]))
+
+export const findUnsupported = (section: Section<Fields>, key: string): Unsupported | undefined =>
+  section.unsupported.find(({ keys }) =>
+    keys.some((name) => (name.endsWith('*') ? key.startsWith(name.slice(0, -1)) : key === name)),
+  )
+
+const defaults = new WeakMap<Fields, object>()
+
+function defaultsOf(fields: Fields): object {
+  const known = defaults.get(fields)
+  if (known) return known
+  const withFallback = Object.entries(fields).filter(([, { fallback }]) => fallback !== undefined)
+  const made = Object.fromEntries(
+    withFallback.map(([key, { type, fallback }]) => [key, type.parse(fallback)]),
+  )
+  defaults.set(fields, made)
+  return made
+}

@@ -1,0 +1,17 @@
+import { isDeepStrictEqual } from 'node:util'
+import type { Config } from './config.ts'
+import { SETTINGS } from './schema/settings.ts'
+
+const RESTART_KEYS = Object.entries(SETTINGS)
+  .filter(([, field]) => 'restart' in field)
+  .map(([key]) => key as keyof Config)
+
+/** `next` with the running values of the settings that only a restart applies, and which of those differ. */
+export function keepStartupSettings(running: Config, next: Config): { config: Config; pending: string[] } {
+  const { extAuthzCertificate, extAuthzClientCertificate } = running
+  const kept = Object.fromEntries(RESTART_KEYS.map((key) => [key, running[key]]))
+  return {
+    config: Object.freeze({ ...next, ...kept, extAuthzCertificate, extAuthzClientCertificate }),
+    pending: RESTART_KEYS.filter((key) => !isDeepStrictEqual(running[key], next[key])),
+  }
+}

@@ -1,0 +1,129 @@
+import { createHash } from 'node:crypto'
+import { isRecord } from '../common/text.ts'
+import {
+  type Config,
+  hostKey,
+  type IdpClient,
+  isWildcard,
+  type PathMatch,
+  type Route,
+  type RouteSettings,
+  type Settings,
+} from './config.ts'
+import { idpClient } from './idp.ts'
+import type { Path, Problems } from './problems.ts'
+import type { Reader } from './reader.ts'
+import { routePolicy } from './route-policy.ts'
+import { formatOrigin } from './schema/network-types.ts'
+import { ROUTE } from './schema/sections.ts'
+import { parseTemplate, type Template } from './template.ts'
+import { keyPair } from './tls.ts'
+
+const MAX_ROUTES = 50_000
+const UNSERVED_KEYS = ['mcp', 'upstream_tunnel']
+
+export interface PlacedRoute {
+  route: Route
+  path: Path
+}
+
+type Draft = { route: Omit<Route, 'id'>; path: Path }
+
+export function readRoutes(settings: Settings, mtls: Config['mtls'], reader: Reader): PlacedRoute[] {
+  const entries = (['policy', 'routes'] as const).flatMap((key) =>
+    (settings[key] ?? []).map((raw, index) => ({ raw, path: [key, index] })),
+  )
+  if (entries.length > MAX_ROUTES) {
+    reader.problems.error(['routes'], `has more than the limit of ${MAX_ROUTES} routes`, 'Split the config.')
+    return []
+  }
+  const context = { settings, mtls, reader, defaultIdp: idpClient(settings) }
+  return withIds(entries.flatMap(({ raw, path }) => readRoute(raw, path, context)))
+}
+
+function readRoute(
+  raw: unknown,
+  path: Path,
+  context: { settings: Settings; mtls: Config['mtls']; reader: Reader; defaultIdp: IdpClient | undefined },
+): Draft[] {
+  const { settings, mtls, reader, defaultIdp } = context
+  const { problems } = reader
+  if (!isRecord(raw)) {
+    problems.error(path, 'is not a route', 'Start each route with "- from: …".')
+    return []
+  }
+  const values = reader.section(ROUTE, raw, path)
+  const { from } = values
+  if (typeof from === 'string') {
+    problems.warn([...path, 'from'], `${from} routes are not supported; this one is not served`, 'Remove it.')
+    return []
+  }
+  const policy = routePolicy(values, mtls, path, problems)
+  const clientCertificate = keyPair(values, ['tls_client_cert', 'tls_client_key'], path, problems)
+  const requestHeaders = requestHeaderTemplates(values, path, problems)
+  if (!from) {
+    if (!problems.anyAt(path, 'from'))
+      problems.error(path, 'has no "from"', 'Add from: https://app.example.com.')
+    return []
+  }
+  const match = pathMatch(values)
+  const matchesAll = match.kind === 'prefix' && match.text === '/'
+  const route = {
+    ...values,
+    from,
+    match,
+    policy,
+    clientCertificate,
+    requestHeaders,
+    label: values.name ?? formatOrigin(from) + (matchesAll ? '' : match.text),
+    host_rewrite: values.host_rewrite ?? values.set_request_headers?.host,
+    idp: values.idp_client_id || values.idp_client_secret ? idpClient(settings, values) : defaultIdp,
+    served: !Object.keys(raw).some((key) => UNSERVED_KEYS.includes(key.toLowerCase())),
+  }
+  return [{ route, path }]
+}
+
+function pathMatch({ regex, path, prefix = '/' }: RouteSettings): PathMatch {
+  if (regex) return { kind: 'regex', text: regex.pattern(), regex }
+  return path ? { kind: 'path', text: path } : { kind: 'prefix', text: prefix }
+}
+
+const NO_HEADERS: ReadonlyMap<string, Template> = new Map()
+
+function requestHeaderTemplates(values: RouteSettings, path: Path, problems: Problems) {
+  if (!values.set_request_headers) return NO_HEADERS
+  const templates = new Map<string, Template>()
+  for (const [name, text] of Object.entries(values.set_request_headers)) {
+    const warn = () =>
+      problems.warn(
+        [...path, 'set_request_headers', name],
+        'holds an unknown or unexpanded variable, which becomes empty',
+        'Only $pomerium.… variables are filled in. Write $$ for a dollar sign.',
+      )
+    if (name !== 'host') templates.set(name, parseTemplate(text, warn))
+  }
+  return templates
+}
+
+const digest = (value: unknown): string =>
+  createHash('sha256').update(JSON.stringify(value)).digest('hex').slice(0, 20)
+
+/**
+ * An id covers what decides which requests reach the route and where they go: its own match and
+ * upstreams, and those of the routes ahead of it. So an Envoy with an outdated route table can't
+ * send the old traffic under a new policy, while a change of policy alone keeps the id.
+ */
+function withIds(drafts: Draft[]): PlacedRoute[] {
+  const exactHosts = drafts
+    .filter(({ route }) => !isWildcard(route.from))
+    .map(({ route }) => hostKey(route.from))
+  const ahead = new Map([['*', digest([...new Set(exactHosts)].sort())]])
+  return drafts.map(({ route, path }) => {
+    const { from, match, to, prefix_rewrite, regex_rewrite_pattern, regex_rewrite_substitution } = route
+    const group = isWildcard(from) ? '*' : hostKey(from)
+    const rewrites = [prefix_rewrite, regex_rewrite_pattern?.pattern(), regex_rewrite_substitution]
+    const id = digest([ahead.get(group), from, match.kind, match.text, to, rewrites, route.host_rewrite])
+    ahead.set(group, id)
+    return { route: { ...route, id }, path }
+  })
+}

@@ -1,0 +1,206 @@
+import type { Fields } from './field.ts'
+import { certificates, privateKey } from './key-types.ts'
+import { headerName, headers, headerValue, regex, routeOrigin, upstreams, urlPath } from './network-types.ts'
+import { bearerTokenFormat, issuerFormat } from './settings.ts'
+import {
+  asText,
+  boolean,
+  choice,
+  count,
+  custom,
+  duration,
+  Invalid,
+  integer,
+  list,
+  literal,
+  mapping,
+  object,
+  parseDuration,
+  scalar,
+  text,
+} from './types.ts'
+
+/** For the options that go to Envoy as they are. */
+const envoyDuration = scalar('duration', (value) => `${parseDuration(value) / 1000}s`)
+const percent = integer(0, 100)
+const statusRanges = list(object({ start: integer(100, 599), end: integer(101, 600) }, {}), null)
+const hexPayload = object({ text }, {})
+
+const healthCheck = object(
+  {},
+  {
+    timeout: envoyDuration,
+    interval: envoyDuration,
+    initial_jitter: envoyDuration,
+    interval_jitter: envoyDuration,
+    no_traffic_interval: envoyDuration,
+    unhealthy_interval: envoyDuration,
+    interval_jitter_percent: percent,
+    unhealthy_threshold: count,
+    healthy_threshold: count,
+    reuse_connection: boolean,
+    http_health_check: object(
+      { path: headerValue },
+      {
+        host: headerValue,
+        expected_statuses: statusRanges,
+        retriable_statuses: statusRanges,
+        codec_client_type: choice(['HTTP1', 'HTTP2']),
+      },
+    ),
+    tcp_health_check: object({}, { send: hexPayload, receive: list(hexPayload, null) }),
+    grpc_health_check: object({}, { service_name: text, authority: headerValue }),
+  },
+)
+
+const outlierDetection = object(
+  {},
+  {
+    interval: envoyDuration,
+    base_ejection_time: envoyDuration,
+    max_ejection_time: envoyDuration,
+    max_ejection_percent: percent,
+    split_external_local_origin_errors: boolean,
+    consecutive_5xx: count,
+    consecutive_gateway_failure: count,
+    consecutive_local_origin_failure: count,
+    enforcing_consecutive_5xx: percent,
+    enforcing_consecutive_gateway_failure: percent,
+    enforcing_consecutive_local_origin_failure: percent,
+    enforcing_success_rate: percent,
+    enforcing_local_origin_success_rate: percent,
+    enforcing_failure_percentage: percent,
+    enforcing_failure_percentage_local_origin: percent,
+    success_rate_minimum_hosts: count,
+    success_rate_request_volume: count,
+    success_rate_stdev_factor: count,
+    failure_percentage_threshold: percent,
+    failure_percentage_minimum_hosts: count,
+    failure_percentage_request_volume: count,
+  },
+)
+
+const redirectStatus = scalar('integer', (value) => {
+  if (['301', '302', '303', '307', '308'].includes(value)) return Number(value)
+  throw new Invalid('is not a redirect status', 'Use 301, 302, 303, 307 or 308.')
+})
+
+const redirect = object(
+  {},
+  {
+    https_redirect: boolean,
+    scheme_redirect: headerValue,
+    host_redirect: headerValue,
+    port_redirect: integer(1, 65535),
+    path_redirect: headerValue,
+    prefix_rewrite: headerValue,
+    strip_query: boolean,
+    response_code: redirectStatus,
+  },
+)
+
+const claimValue = custom('value', { type: ['string', 'number', 'boolean'] }, (value) =>
+  typeof value === 'object' ? asText(value) : value,
+)
+
+const matching = {
+  from: { type: routeOrigin, doc: 'The public URL, without a path. `*` in the host matches any characters.' },
+  prefix: { type: urlPath, doc: 'Matches paths that start with this text.' },
+  path: { type: urlPath, doc: 'Matches this path alone. Beats `prefix`.' },
+  regex: { type: regex, doc: 'Matches the whole path. Beats `path`.' },
+  name: { type: text, doc: 'Names the route in logs, on the routes page and for `--route`.' },
+  description: { type: literal, doc: 'Shown on the routes page.' },
+  logo_url: { type: text, doc: 'Given out by the routes API.' },
+} as const satisfies Fields
+
+const access = {
+  policy: { type: custom('policy', { type: ['object', 'array'] }, (value) => value), doc: 'Who may pass.' },
+  allow_public_unauthenticated_access: { type: boolean, doc: 'Allow everyone.' },
+  allow_any_authenticated_user: { type: boolean, doc: 'Allow every person who signs in.' },
+  allowed_users: { type: list(text), doc: 'Allow these emails or user ids.' },
+  allowed_domains: { type: list(text), doc: 'Allow these email domains.' },
+  allowed_idp_claims: { type: mapping(list(claimValue, null)), doc: 'Allow any of these claim values.' },
+  cors_allow_preflight: { type: boolean, doc: 'Allow CORS preflight requests.' },
+  depends_on: { type: list(text), doc: 'Up to five more hosts that a login also signs in to.' },
+  idp_client_id: { type: text, doc: "The route's own OAuth client." },
+  idp_client_secret: { type: text, file: true, doc: 'Its secret.' },
+  bearer_token_format: { type: bearerTokenFormat, doc: 'Overrides the global setting.' },
+  idp_access_token_allowed_audiences: { type: list(text), doc: 'Overrides the global setting.' },
+} as const satisfies Fields
+
+const action = {
+  to: {
+    type: upstreams,
+    doc: 'Upstreams: `http`, `https`, `h2c` or `unix` URLs, each with an optional `,weight`.',
+  },
+  redirect: {
+    type: redirect,
+    doc:
+      'Redirect instead: `https_redirect`, `scheme_redirect`, `host_redirect`, `port_redirect`, ' +
+      '`path_redirect`, `prefix_rewrite`, `strip_query`, `response_code`.',
+  },
+  response: {
+    type: object({}, { status: integer(200, 599), body: literal }),
+    doc: 'Answer with this `status` and `body` instead.',
+  },
+  prefix_rewrite: { type: urlPath, doc: 'Replaces the matched prefix. Default: the path of `to`.' },
+  regex_rewrite_pattern: { type: regex, doc: 'Rewrites the path where this matches.' },
+  regex_rewrite_substitution: { type: headerValue, doc: 'The replacement, with `\\1` for groups.' },
+  host_rewrite: { type: headerValue, doc: "The Host to send. Default: the upstream's." },
+  host_rewrite_header: { type: headerName, doc: 'Take the Host from this header.' },
+  host_path_regex_rewrite_pattern: { type: regex, doc: 'Make the Host from the path.' },
+  host_path_regex_rewrite_substitution: { type: headerValue, doc: 'The replacement.' },
+  preserve_host_header: { type: boolean, doc: "Send the client's Host." },
+  timeout: { type: duration, doc: 'Time for the whole response; 0 is no limit.' },
+  idle_timeout: { type: duration, doc: 'Time that a stream may be silent.' },
+  allow_websockets: { type: boolean, doc: 'Allow WebSockets. Both timeouts then default to 0.' },
+  allow_spdy: { type: boolean, doc: 'Allow SPDY upgrades.' },
+  load_balancing_policy: {
+    type: choice(['round_robin', 'least_request', 'random', 'ring_hash', 'maglev']),
+    doc: 'Default: `round_robin`. The two hashes keep a session on one upstream.',
+  },
+  health_checks: { type: list(healthCheck, null), doc: "Envoy's HTTP, TCP or gRPC health checks." },
+  outlier_detection: { type: outlierDetection, doc: "Envoy's outlier detection." },
+  circuit_breaker_thresholds: {
+    type: object(
+      {},
+      {
+        max_connections: count,
+        max_pending_requests: count,
+        max_requests: count,
+        max_retries: count,
+        max_connection_pools: count,
+      },
+    ),
+    doc: "Envoy's limits for these upstreams. Default: none.",
+  },
+  tls_skip_verify: { type: boolean, doc: "Don't verify the upstream's certificate." },
+  tls_upstream_server_name: { type: text, doc: 'The name sent as SNI and verified.' },
+  tls_server_name: { type: text, doc: 'Its older name.' },
+  tls_upstream_allow_renegotiation: { type: boolean, doc: 'Let the upstream renegotiate TLS.' },
+  tls_custom_ca: { type: certificates, file: true, doc: 'The only authorities trusted for the upstream.' },
+  tls_client_cert: { type: certificates, file: true, doc: 'A certificate to present to the upstream.' },
+  tls_client_key: { type: privateKey, file: true, doc: 'Its private key.' },
+} as const satisfies Fields
+
+const headerEdits = {
+  pass_identity_headers: { type: boolean, doc: 'Overrides the global setting.' },
+  jwt_issuer_format: { type: issuerFormat, doc: 'Overrides the global setting.' },
+  jwt_groups_filter: { type: list(text), doc: 'Adds to the global filter.' },
+  set_request_headers: { type: headers, doc: 'Headers for the upstream. Values may hold variables.' },
+  remove_request_headers: { type: list(headerName), doc: 'Headers to keep from the upstream.' },
+  set_response_headers: { type: headers, doc: 'Adds to the global set; a `disable` key removes all.' },
+  rewrite_response_headers: {
+    type: list(object({ header: headerName, prefix: headerValue }, { value: headerValue }), null),
+    doc: 'Each `{header, prefix, value}` swaps the start of a response header.',
+  },
+  kubernetes_service_account_token: {
+    type: text,
+    file: true,
+    doc: 'Call a Kubernetes API server with this token, impersonating the user.',
+  },
+} as const satisfies Fields
+
+export const ROUTE_GROUPS = { Matching: matching, Access: access, Forwarding: action, Headers: headerEdits }
+
+export const ROUTE_SETTINGS = { ...matching, ...access, ...action, ...headerEdits }

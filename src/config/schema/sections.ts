@@ -1,0 +1,111 @@
+import type { Section, Unsupported } from './field.ts'
+import { ROUTE_SETTINGS } from './route.ts'
+import { MTLS_SETTINGS, SETTINGS } from './settings.ts'
+
+const ignored = (keys: string, why: string, fix = 'Remove it.'): Unsupported => ({
+  keys: keys.split(' '),
+  severity: 'warning',
+  why,
+  fix,
+})
+
+const refused = (keys: string, why: string, fix: string): Unsupported => ({
+  ...ignored(keys, why, fix),
+  severity: 'error',
+})
+
+/** Misspelling one of these would lift a restriction without a word. */
+const RESTRICTING =
+  /^(routes|policy|downstream_mtls|session_idle_timeout|cookie_expire|programmatic_\w+_ttl|ext_authz_|jwt_groups_filter|idp_access_token_)/
+
+export const GLOBAL: Section<typeof SETTINGS> = {
+  fields: SETTINGS,
+  unknownIsError: (guess) => RESTRICTING.test(guess ?? ''),
+  unsupported: [
+    ignored(
+      'autocert autocert_*',
+      'Limen does not obtain certificates',
+      'Supply one with certificate_file and certificate_key_file; a renewed file is picked up by itself.',
+    ),
+    ignored(
+      'services grpc_address grpc_insecure grpc_server_* grpc_client_dns_roundrobin authorize_service_url* ' +
+        'databroker_service_url* authenticate_internal_service_url authorize_internal_service_url ' +
+        'databroker_internal_service_url databroker_cluster_* databroker_raft_* override_certificate_name derive_tls',
+      'Limen runs as one service',
+      'Remove it. Replicas share a PostgreSQL or Redis store.',
+    ),
+    ignored('forward_auth_url', 'Limen answers ext_authz instead of forward auth', 'See docs/envoy.md.'),
+    ignored('cookie_secure', 'cookies are Secure whenever "from" is https'),
+    ignored(
+      'authenticate_callback_path',
+      'the callback path is fixed',
+      'Register the one in docs/providers.md.',
+    ),
+    ignored(
+      'idp_service_account idp_qps idp_refresh_directory_*',
+      'there is no directory sync',
+      'Have the provider put a groups claim in its tokens.',
+    ),
+    ignored(
+      'pomerium_debug proxy_log_level access_log_fields authorize_log_fields tracing_* otel_* installation_id',
+      'log fields are fixed and there is no tracing',
+      'Use log_level and metrics_address.',
+    ),
+    ignored(
+      'health_check_addr debug_address envoy_* dns_* http3_advertise_port circuit_breaker_thresholds',
+      'the bundled Envoy has no such tuning',
+      'Print its config with "limen envoy-config", edit that, and run with --no-envoy.',
+    ),
+    ignored(
+      'ssh_* mcp_* google_cloud_serverless_* branding_* show_error_details',
+      'Limen lacks this feature',
+    ),
+    ignored('identity_providers', 'Limen has one provider', 'Use service accounts for machines.'),
+    refused('policy_file', 'routes are not read from a second file', 'Move them under "routes".'),
+    refused(
+      'client_ca client_ca_file client_crl client_crl_file',
+      'it has moved',
+      'Put it under downstream_mtls.',
+    ),
+    refused(
+      'metrics_basic_auth metrics_certificate* metrics_client_ca*',
+      'the metrics listener has no TLS or password',
+      'Remove it, and bind metrics_address to a private interface.',
+    ),
+  ],
+}
+
+export const ROUTE: Section<typeof ROUTE_SETTINGS> = {
+  fields: ROUTE_SETTINGS,
+  unknownIsError: () => true,
+  unsupported: [
+    ignored('lb_policy', 'it has been renamed', 'Write load_balancing_policy.'),
+    ignored('regex_priority_order', 'routes are tried in file order'),
+    ignored('show_error_details', 'denials are explained in the log and by "limen explain"'),
+    ignored('id stat_name tls_downstream_server_name healthy_panic_threshold', 'Limen has no use for it'),
+    ignored(
+      'enable_google_cloud_serverless_authentication',
+      'Limen fetches no Google tokens, so the upstream will refuse requests',
+    ),
+    ignored('mcp upstream_tunnel', 'such routes are not served, and answer 404'),
+    refused('allowed_groups', 'it has been removed', 'Write a policy with "groups: {has: NAME}".'),
+    refused(
+      'set_authorization_header',
+      'it has been removed',
+      'Use set_request_headers with $pomerium.id_token or $pomerium.access_token.',
+    ),
+    refused('sub_policies rego', 'Limen runs no Rego', 'Write the rules under "policy".'),
+    refused(
+      'tls_downstream_client_ca tls_downstream_client_ca_file',
+      'a client CA cannot be set per route',
+      'Use downstream_mtls with the client_certificate criterion.',
+    ),
+    refused('identity_providers', 'Limen has one provider', 'Use service accounts for machines.'),
+  ],
+}
+
+export const MTLS: Section<typeof MTLS_SETTINGS> = {
+  fields: MTLS_SETTINGS,
+  unknownIsError: () => true,
+  unsupported: [],
+}

@@ -1,0 +1,304 @@
+import { LOG_LEVELS } from '../../common/log.ts'
+import type { Fields } from './field.ts'
+import { certificates, privateKey, revocationLists, secret, signingKeys } from './key-types.ts'
+import {
+  address,
+  claimHeaders,
+  exactOrigin,
+  headers,
+  httpUrl,
+  isToken,
+  regex,
+  tcpAddress,
+} from './network-types.ts'
+import {
+  asMapping,
+  boolean,
+  choice,
+  custom,
+  duration,
+  durationBetween,
+  Invalid,
+  integer,
+  list,
+  mapping,
+  object,
+  scalar,
+  text,
+} from './types.ts'
+
+export const PROVIDERS = [
+  'oidc',
+  'apple',
+  'auth0',
+  'azure',
+  'cognito',
+  'github',
+  'gitlab',
+  'google',
+  'okta',
+  'onelogin',
+  'ping',
+] as const
+
+export const issuerFormat = choice(['hostOnly', 'uri'], { IssuerHostOnly: 'hostOnly', IssuerURI: 'uri' })
+export const bearerTokenFormat = choice(['default', 'idp_access_token', 'idp_identity_token'])
+
+const lifetime = durationBetween('1s', '87600h')
+
+const token = scalar('string', (value) => {
+  if (isToken(value)) return value
+  throw new Invalid('has characters that a cookie cannot hold', 'Use letters, digits, "_", "-" and ".".')
+})
+
+const routeList = custom('list', { type: 'array', items: { $ref: '#/definitions/route' } }, (value) => {
+  if (Array.isArray(value)) return value as unknown[]
+  throw new Invalid('must be a list of routes', 'Start each route with "- from: …".')
+})
+
+const listening = {
+  address: { type: tcpAddress, fallback: ':443', restart: true, doc: 'Where Envoy listens.' },
+  insecure_server: { type: boolean, fallback: false, restart: true, doc: 'Listen without TLS.' },
+  http_redirect_addr: { type: tcpAddress, restart: true, doc: 'Where Envoy redirects plain HTTP to HTTPS.' },
+  certificate: { type: certificates, file: true, doc: "The listener's certificate chain." },
+  certificate_key: { type: privateKey, file: true, doc: 'Its private key.' },
+  certificates: {
+    type: list(object({ cert: text, key: text }, {}), null),
+    doc: 'More certificates, as `{cert, key}` paths. Envoy picks one by SNI.',
+  },
+  downstream_mtls: {
+    type: custom('mapping', { $ref: '#/definitions/downstream_mtls' }, asMapping),
+    doc: 'Client certificates; see the table below.',
+  },
+  use_proxy_protocol: {
+    type: boolean,
+    fallback: false,
+    restart: true,
+    doc: 'Expect a PROXY protocol header.',
+  },
+  codec_type: {
+    type: choice(['auto', 'http1', 'http2']),
+    fallback: 'auto',
+    doc: 'HTTP versions for clients.',
+  },
+  xff_num_trusted_hops: {
+    type: integer(0, 32),
+    fallback: 0,
+    doc: 'Proxies in front of Envoy whose `X-Forwarded-For` entries are believed.',
+  },
+  skip_xff_append: { type: boolean, fallback: false, doc: "Don't add the peer to `X-Forwarded-For`." },
+  normalize_path: { type: boolean, fallback: true, doc: 'Envoy resolves `.` and `..` in paths.' },
+  merge_slashes: { type: boolean, fallback: true, doc: 'Envoy merges repeated slashes.' },
+  path_with_escaped_slashes_action: {
+    type: choice(['reject_request', 'keep_unchanged', 'unescape_and_redirect', 'unescape_and_forward']),
+    fallback: 'reject_request',
+    doc: 'What Envoy does with `%2F` and `%5C`.',
+  },
+  headers_with_underscores_action: {
+    type: choice(['reject_request', 'drop_header', 'allow']),
+    fallback: 'reject_request',
+    doc: 'What Envoy does with `_` in a header name.',
+  },
+  timeout_read: { type: duration, fallback: '30s', doc: 'Time to receive a whole request; 0 is no limit.' },
+  timeout_write: { type: duration, fallback: '0s', doc: 'Longest life of a stream; 0 is no limit.' },
+  timeout_idle: { type: duration, fallback: '5m', doc: 'Life of an idle connection.' },
+} as const satisfies Fields
+
+const routing = {
+  routes: { type: routeList, doc: 'The routes, tried in order.' },
+  policy: { type: routeList, doc: 'The older name of `routes`. These are tried first.' },
+  default_upstream_timeout: { type: duration, fallback: '30s', doc: "The default of a route's `timeout`." },
+  allow_upgrades: { type: list(text), doc: 'Upgrade protocols that every route allows.' },
+  set_response_headers: {
+    type: headers,
+    doc: 'Replaces the default response headers; a `disable` key removes them. In the environment: `HEADERS`.',
+  },
+  certificate_authority: {
+    type: certificates,
+    file: true,
+    doc: "Authorities trusted, beside the system's, for upstreams and the provider.",
+  },
+  dns_lookup_family: {
+    type: choice(['v4_preferred', 'v4_only', 'v6_only', 'auto', 'all']),
+    fallback: 'v4_preferred',
+    doc: "Which of an upstream's addresses Envoy uses.",
+  },
+  runtime_flags: {
+    type: mapping(boolean),
+    doc: '`match_any_incoming_port` (on), `routes_portal` (on) and `pomerium_jwt_endpoint` (off).',
+  },
+} as const satisfies Fields
+
+const signingIn = {
+  authenticate_service_url: {
+    type: exactOrigin,
+    doc: 'The host that signs users in for all routes. Without it, each host signs in for itself.',
+  },
+  idp_provider: { type: choice(PROVIDERS), doc: 'The kind of provider.' },
+  idp_provider_url: { type: httpUrl, doc: "The provider's issuer URL." },
+  idp_discovery_url: {
+    type: httpUrl,
+    doc: 'Where to fetch the discovery document, if not under the issuer.',
+  },
+  idp_client_id: { type: text, doc: 'The OAuth client id.' },
+  idp_client_secret: { type: text, file: true, doc: 'Its secret. Without one, Limen is a public client.' },
+  idp_scopes: { type: list(text, /[\s,]/), doc: "Replaces the provider's default scopes." },
+  idp_request_params: { type: mapping(text), doc: 'Extra parameters of the authorization request.' },
+  idp_allow_unverified_email: {
+    type: boolean,
+    fallback: false,
+    doc: 'Let an email that the provider marks unverified satisfy allow rules.',
+  },
+  idp_access_token_allowed_audiences: {
+    type: list(text),
+    doc: "Audiences accepted in a provider's access token.",
+  },
+  bearer_token_format: {
+    type: bearerTokenFormat,
+    fallback: 'default',
+    doc: "Accept a provider's token in `Authorization: Bearer`.",
+  },
+  signout_redirect_url: { type: httpUrl, doc: 'Where sign-out ends.' },
+  programmatic_redirect_domain_whitelist: {
+    type: list(text),
+    fallback: 'localhost',
+    doc: 'Hosts that may receive tokens. `localhost` covers the loopback addresses.',
+  },
+  programmatic_token_ttl: { type: lifetime, doc: 'Life of a `pomerium_jwt`. Default: `cookie_expire`.' },
+  programmatic_refresh_ttl: { type: lifetime, fallback: '720h', doc: 'Life of a chain of refresh tokens.' },
+} as const satisfies Fields
+
+const sessions = {
+  shared_secret: { type: secret, file: true, doc: 'Signs tokens and URLs, and seals stored tokens.' },
+  cookie_secret: { type: secret, file: true, doc: 'Signs cookies.' },
+  previous_shared_secrets: {
+    type: list(secret, /[\s,]/),
+    file: true,
+    doc: 'Still accepted, no longer used.',
+  },
+  previous_cookie_secrets: {
+    type: list(secret, /[\s,]/),
+    file: true,
+    doc: 'Still accepted, no longer used.',
+  },
+  cookie_name: { type: token, fallback: '_pomerium', doc: "The session cookie's name." },
+  cookie_domain: { type: token, doc: 'Shares the session cookie with the hosts under this domain.' },
+  cookie_expire: { type: lifetime, fallback: '14h', doc: "A browser session's life, from the login." },
+  cookie_http_only: { type: boolean, fallback: true, doc: 'Hide the session cookie from scripts.' },
+  cookie_same_site: { type: choice(['lax', 'strict', 'none']), doc: "The session cookie's `SameSite`." },
+  session_idle_timeout: { type: duration, fallback: '0s', doc: 'Ends a session that goes unused; 0 is off.' },
+} as const satisfies Fields
+
+const assertion = {
+  pass_identity_headers: {
+    type: boolean,
+    fallback: false,
+    doc: 'Send upstreams the assertion and claim headers.',
+  },
+  signing_key: {
+    type: signingKeys,
+    file: true,
+    doc: 'P-256 or RSA keys: the first signs, all are published. Default: derived from `shared_secret`.',
+  },
+  jwt_claims_headers: { type: claimHeaders, doc: 'Claims to send as headers and add to the assertion.' },
+  jwt_groups_filter: { type: list(text), doc: 'The only groups that upstreams are told of.' },
+  jwt_issuer_format: { type: issuerFormat, fallback: 'hostOnly', doc: "The form of the assertion's `iss`." },
+  jwt_assertion_reuse: {
+    type: durationBetween('0s', '60s'),
+    fallback: '60s',
+    doc: 'How long one assertion serves a session on a route; 0 signs every request.',
+  },
+} as const satisfies Fields
+
+const running = {
+  ext_authz_address: {
+    type: address,
+    restart: true,
+    doc: 'Where Envoy calls Check. Default: a private socket, or `127.0.0.1:9191` with `--no-envoy`.',
+  },
+  http_service_address: {
+    type: address,
+    restart: true,
+    doc: 'Where Envoy sends reserved paths. Default: a private socket, or `127.0.0.1:9192` with `--no-envoy`.',
+  },
+  ext_authz_certificate: { type: certificates, file: true, restart: true, doc: 'Serve Check over TLS.' },
+  ext_authz_certificate_key: { type: privateKey, file: true, restart: true, doc: 'Its private key.' },
+  ext_authz_client_ca: {
+    type: certificates,
+    file: true,
+    restart: true,
+    doc: 'Require a client certificate from this authority for Check.',
+  },
+  ext_authz_client_certificate: {
+    type: certificates,
+    file: true,
+    restart: true,
+    doc: 'The certificate that an Envoy configured by Limen presents.',
+  },
+  ext_authz_client_certificate_key: { type: privateKey, file: true, restart: true, doc: 'Its private key.' },
+  grpc_client_timeout: {
+    type: durationBetween('100ms', '10m'),
+    fallback: '10s',
+    doc: 'How long Envoy waits for a Check.',
+  },
+  workers: { type: integer(1, 64), fallback: 1, restart: true, doc: 'Processes that answer Checks.' },
+  data_dir: {
+    type: text,
+    restart: true,
+    doc: 'Holds the embedded store and generated secrets. Default: `~/.local/state/limen`.',
+  },
+  databroker_storage_type: {
+    type: choice(['file', 'memory', 'postgres', 'redis'], { postgresql: 'postgres', lmdb: 'file' }),
+    fallback: 'file',
+    restart: true,
+    doc: 'Where sessions are kept.',
+  },
+  databroker_storage_connection_string: {
+    type: text,
+    file: true,
+    restart: true,
+    doc: 'The URL of the PostgreSQL or Redis server.',
+  },
+  store_outage_grace: {
+    type: duration,
+    fallback: '0s',
+    restart: true,
+    doc: 'How long cached sessions still pass once a shared store is out of reach.',
+  },
+  log_level: {
+    type: choice(LOG_LEVELS, { warning: 'warn', critical: 'fatal', panic: 'fatal' }),
+    fallback: 'info',
+    doc: '`info` logs every decision.',
+  },
+  metrics_address: { type: tcpAddress, restart: true, doc: 'Serves `/metrics`, `/livez` and `/readyz`.' },
+} as const satisfies Fields
+
+export const SETTING_GROUPS = {
+  Listening: listening,
+  Routing: routing,
+  'Signing in': signingIn,
+  'Secrets and sessions': sessions,
+  'Identity for upstreams': assertion,
+  Running: running,
+}
+
+export const SETTINGS = { ...listening, ...routing, ...signingIn, ...sessions, ...assertion, ...running }
+
+export const MTLS_SETTINGS = {
+  ca: { type: certificates, file: true, doc: 'The authorities that issue client certificates.' },
+  crl: { type: revocationLists, file: true, doc: 'Revocation lists for those certificates.' },
+  enforcement: {
+    type: choice(['policy_with_default_deny', 'policy', 'reject_connection']),
+    fallback: 'policy_with_default_deny',
+    doc: 'Without a valid certificate: 495 on every route, whatever the policy says, or no TLS handshake.',
+  },
+  match_subject_alt_names: {
+    type: list(object({}, { dns: regex, email: regex, uri: regex, ip_address: regex }), null),
+    doc: 'A valid certificate must match one of these `dns`, `email`, `uri` or `ip_address` expressions.',
+  },
+  max_verify_depth: {
+    type: integer(0, 100),
+    fallback: 1,
+    doc: 'Longest chain above the leaf; 0 is no limit.',
+  },
+} as const satisfies Fields

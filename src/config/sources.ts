@@ -1,0 +1,74 @@
+import { describeError } from '../common/errors.ts'
+import { isRecord } from '../common/text.ts'
+import { type Document, parseDocument } from './document.ts'
+import type { ReadFile } from './files.ts'
+import { type Location, type Path, unreadable } from './problems.ts'
+import { findUnsupported, keyNames } from './reader.ts'
+import { GLOBAL, MTLS } from './schema/sections.ts'
+
+export type Environment = Record<string, string | undefined>
+
+export function readDocument(file: string, readFile: ReadFile, fix: string): Document {
+  let bytes: Uint8Array
+  try {
+    bytes = readFile(file)
+  } catch (error) {
+    return unreadable({ source: file }, `cannot read the file: ${describeError(error)}`, fix)
+  }
+  return parseDocument(bytes, file)
+}
+
+/** The file's settings with the environment's laid over them, and where each one came from. */
+export function readSources(file: string | undefined, environment: Environment, readFile: ReadFile) {
+  const document = file
+    ? readDocument(file, readFile, 'Name the config with -c FILE, or write one with "limen init".')
+    : { value: {}, locate: () => ({ source: 'environment' }) }
+  if (!isRecord(document.value)) {
+    const cause = document.value === null ? 'the config is empty' : 'the config is not a mapping of settings'
+    unreadable(document.locate([]), cause, 'Write "key: value" lines, with the routes under "routes:".')
+  }
+
+  const raw = { ...document.value }
+  const overridden = new Map<string, (rest: Path) => Location>()
+  const override = (target: Record<string, unknown>, key: string, value: unknown) => {
+    for (const written of Object.keys(target)) if (written.toLowerCase() === key) delete target[written]
+    target[key] = value
+  }
+
+  const known = new Set(keyNames(GLOBAL.fields))
+  const mtlsKeys = keyNames(MTLS.fields)
+  for (const [variable, value] of Object.entries(environment)) {
+    if (!value || variable !== variable.toUpperCase()) continue
+    const key = variable === 'HEADERS' ? 'set_response_headers' : variable.toLowerCase()
+    const source = `environment variable ${variable}`
+    const mtlsKey = mtlsKeys.find((name) => key === `downstream_mtls_${name}`)
+    if (mtlsKey) {
+      const inFile = Object.entries(raw).find(([name]) => name.toLowerCase() === 'downstream_mtls')?.[1]
+      const mtls = isRecord(inFile) ? { ...inFile } : {}
+      override(mtls, mtlsKey, value)
+      override(raw, 'downstream_mtls', mtls)
+      overridden.set(`downstream_mtls.${mtlsKey}`, () => ({ source }))
+    } else if (key === 'routes' || key === 'policy') {
+      const routes = parseDocument(
+        Buffer.from(value, /^[\w+/=\s-]+$/.test(value) ? 'base64' : 'utf8'),
+        source,
+      )
+      override(raw, key, routes.value)
+      overridden.set(key, routes.locate)
+    } else if (known.has(key) || worthReporting(key)) {
+      override(raw, key, value)
+      overridden.set(key, () => ({ source }))
+    }
+  }
+
+  const locate = (path: Path): Location =>
+    (overridden.get(`${path[0]}`) ?? overridden.get(path.slice(0, 2).join('.')))?.(path.slice(1)) ??
+    document.locate(path)
+  return { raw, locate }
+}
+
+/** Other programs' variables, such as SSH_AUTH_SOCK, share prefixes with Pomerium's keys. */
+function worthReporting(key: string): boolean {
+  const unsupported = findUnsupported(GLOBAL, key)
+  return unsupported?.severity === 'error' || !!unsupported?.keys.includes(key)
+}

@@ -1,0 +1,71 @@
+import { BlockList, isIP } from 'node:net'
+import { toList } from '../../common/text.ts'
+import { type Criterion, InvalidPolicy, named, result } from '../criterion.ts'
+import { stringMatcher } from '../matchers.ts'
+
+/** Pomerium ignores the value of these criteria, so its `accept: false` admits everyone. */
+export function requireNotFalse(value: unknown): void {
+  if (value === 0 || /^(false|no|off)$/i.test(String(value))) {
+    throw new InvalidPolicy(
+      'cannot be false',
+      'Write true, and put the criterion under "not" to negate it; "reject: true" matches nobody.',
+    )
+  }
+}
+
+const constant =
+  (holds: boolean, reason: string): Criterion =>
+  (value) => {
+    requireNotFalse(value)
+    const always = result(holds, reason)
+    return () => always
+  }
+
+export const accept = constant(true, 'accept')
+export const reject = constant(false, 'reject')
+
+export const httpMethod: Criterion = (value) => {
+  const matches = stringMatcher(value)
+  return named('http-method', ({ method }) => matches(method))
+}
+
+export const httpPath: Criterion = (value) => {
+  const matches = stringMatcher(value)
+  return named('http-path', ({ path }) => matches(path))
+}
+
+export const sourcePrincipal: Criterion = (value) => {
+  const matches = stringMatcher(value)
+  return named('source-principal', ({ principal }) => principal !== '' && matches(principal))
+}
+
+export const corsPreflight: Criterion = (value) => {
+  requireNotFalse(value)
+  const preflight = result(true, 'cors-request')
+  const other = result(false, 'non-cors-request')
+  return ({ method, headers }) =>
+    method === 'OPTIONS' && headers.get('origin') && headers.get('access-control-request-method')
+      ? preflight
+      : other
+}
+
+const familyOf = (address: string) => (address.includes(':') ? 'ipv6' : 'ipv4')
+
+export const sourceIp: Criterion = (value, place) => {
+  const ranges = new BlockList()
+  for (const entry of toList(value)) {
+    const [, address = '', bits] =
+      /^([^/%]+)(?:\/(\d{1,3}))?$/.exec(typeof entry === 'string' ? entry : '') ?? []
+    const width = isIP(address) === 4 ? 32 : 128
+    if (!isIP(address) || Number(bits ?? 0) > width) {
+      throw new InvalidPolicy(
+        `${JSON.stringify(entry)} is not an IP address or range`,
+        'Write an address, a CIDR range such as 10.0.0.0/8, or a list of them.',
+      )
+    }
+    ranges.addSubnet(address, Number(bits ?? width), familyOf(address))
+  }
+  // An unreadable address, as from a pipe or a mangled X-Forwarded-For, must not slip past a deny rule.
+  const refusing = (place.action === 'deny') !== place.negated
+  return named('source-ip', ({ ip }) => (isIP(ip) ? ranges.check(ip, familyOf(ip)) : refusing))
+}

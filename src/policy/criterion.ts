@@ -1,0 +1,47 @@
+import type { PolicyInput } from './input.ts'
+
+export interface Result {
+  readonly holds: boolean
+  readonly reasons: readonly string[]
+}
+
+export type Test = (input: PolicyInput) => Result
+
+/** Where a criterion stands in its policy. */
+export interface Place {
+  action: 'allow' | 'deny'
+  /** Under `not` or `nor`. */
+  negated: boolean
+  /** What follows the first slash of the key, as in `claim/groups`. */
+  subPath: string
+}
+
+/** Turns a criterion's configured value into its test. Throws `InvalidPolicy` for a bad value. */
+export type Criterion = (value: unknown, place: Place) => Test
+
+export class InvalidPolicy extends Error {
+  override readonly name = 'InvalidPolicy'
+  readonly fix: string
+
+  constructor(cause: string, fix: string) {
+    super(cause)
+    this.fix = fix
+  }
+}
+
+export const USER_UNAUTHENTICATED = 'user-unauthenticated'
+export const DEVICE_UNAUTHENTICATED = 'device-unauthenticated'
+export const DEVICE_UNAUTHORIZED = 'device-unauthorized'
+export const CERTIFICATE_REQUIRED = 'client-certificate-required'
+export const CERTIFICATE_INVALID = 'invalid-client-certificate'
+
+export const result = (holds: boolean, reason: string): Result => ({ holds, reasons: [reason] })
+
+export const NO_SESSION = result(false, USER_UNAUTHENTICATED)
+
+/** A test whose reasons are `<name>-ok` and `<name>-unauthorized`. */
+export function named(name: string, holds: (input: PolicyInput) => boolean): Test {
+  const passed = result(true, `${name}-ok`)
+  const failed = result(false, `${name}-unauthorized`)
+  return (input) => (holds(input) ? passed : failed)
+}

@@ -1,0 +1,81 @@
+import { isDeepStrictEqual } from 'node:util'
+import { isRecord, suggestion } from '../common/text.ts'
+import { InvalidPolicy } from './criterion.ts'
+
+type Predicate<T> = (actual: T) => boolean
+
+const unchanged = (text: string): string => text
+
+/** A mapping's entries, with the keys in lower case and checked against `known`. */
+export function fields(value: unknown, known: readonly string[]): Map<string, unknown> {
+  if (!isRecord(value)) throw new InvalidPolicy('must be a mapping', `Its keys are: ${known.join(', ')}.`)
+  const found = new Map<string, unknown>()
+  for (const [key, operand] of Object.entries(value)) {
+    const name = key.toLowerCase()
+    if (!known.includes(name)) throw new InvalidPolicy(`has no option "${key}"`, suggestion(name, known))
+    if (found.has(name)) throw new InvalidPolicy(`has "${name}" twice`, 'Keep one of them.')
+    found.set(name, operand)
+  }
+  return found
+}
+
+export function textOperand(operand: unknown, name: string): string {
+  if (typeof operand === 'string') return operand
+  // YAML reads an id of digits as a number.
+  if (typeof operand === 'number') return String(operand)
+  const fix = Array.isArray(operand) ? 'For a list, write {in: [a, b]}.' : 'Give it a value, in quotes.'
+  throw new InvalidPolicy(`"${name}" needs one string`, fix)
+}
+
+const STRING_OPERATORS = ['is', 'not', 'contains', 'starts_with', 'ends_with', 'in', 'not_in']
+
+/** `fold` is applied to both sides of each comparison. */
+export function stringMatcher(value: unknown, fold = unchanged): Predicate<string> {
+  if (Array.isArray(value)) {
+    throw new InvalidPolicy('a bare list never matches a string', 'Write {in: [a, b]} to accept any of them.')
+  }
+  const operators = fields(isRecord(value) ? value : { is: value }, STRING_OPERATORS)
+  const matches = allOf([...operators].map(([name, operand]) => stringOperator(name, operand, fold)))
+  return (actual) => matches(fold(actual))
+}
+
+function stringOperator(name: string, operand: unknown, fold: typeof unchanged): Predicate<string> {
+  if (name === 'in' || name === 'not_in') {
+    if (!Array.isArray(operand)) throw new InvalidPolicy(`"${name}" needs a list`, `Write ${name}: [a, b].`)
+    const members = new Set(operand.map((member) => fold(textOperand(member, name))))
+    return (actual) => members.has(actual) === (name === 'in')
+  }
+  const expected = fold(textOperand(operand, name))
+  if (name === 'is') return (actual) => actual === expected
+  if (name === 'not') return (actual) => actual !== expected
+  if (name === 'contains') return (actual) => actual.includes(expected)
+  if (name === 'starts_with') return (actual) => actual.startsWith(expected)
+  return (actual) => actual.endsWith(expected)
+}
+
+/** Comparisons are typed: `true` differs from `"true"`. */
+export function listMatcher(value: unknown): Predicate<readonly unknown[]> {
+  const operators = fields(isRecord(value) ? value : { has: value }, ['has', 'is', 'exclude'])
+  return allOf([...operators].map(([name, operand]) => listOperator(name, operand)))
+}
+
+function listOperator(name: string, operand: unknown): Predicate<readonly unknown[]> {
+  if (Array.isArray(operand) || operand === null) {
+    throw new InvalidPolicy(
+      `"${name}" needs one value`,
+      'Write one criterion per value, under "or" or "and".',
+    )
+  }
+  const has: Predicate<readonly unknown[]> = isRecord(operand)
+    ? (actual) => actual.some((member) => isDeepStrictEqual(member, operand))
+    : (actual) => actual.includes(operand)
+  if (name === 'has') return has
+  if (name === 'is') return (actual) => actual.length === 1 && has(actual)
+  return (actual) => !has(actual)
+}
+
+export function allOf<T>(predicates: Predicate<T>[]): Predicate<T> {
+  const [only] = predicates
+  if (only && predicates.length === 1) return only
+  return (actual) => predicates.every((predicate) => predicate(actual))
+}

@@ -1,0 +1,39 @@
+import { isLoopback } from '../common/text.ts'
+import type { RouteTable } from './table.ts'
+
+const MAX_TARGET_LENGTH = 8192
+/** Parsers disagree on these, so no redirect target may hold them. */
+const CONFUSING = /[\\\s\p{Cc}]/u
+
+/** Reads a redirect target as a browser would. Send the browser to the result's `href`, never to `text`. */
+function parseTarget(text: string | null | undefined, base?: string): URL | undefined {
+  if (!text || text.length > MAX_TARGET_LENGTH || CONFUSING.test(text.replace(/\?.*/, ''))) return undefined
+  const url = URL.parse(text, base)
+  return url && /^https?:$/.test(url.protocol) && !url.username && !url.password ? url : undefined
+}
+
+/** A target on a route's origin, on the authenticate host's or on that of `alsoAllowed`. */
+export function ownTarget(
+  text: string | null | undefined,
+  { table, base, alsoAllowed }: { table: RouteTable; base: string; alsoAllowed?: string | undefined },
+): string | undefined {
+  const url = parseTarget(text, text?.startsWith('/') ? base : undefined)
+  const origins = url && [
+    table.site(url.host)?.origin,
+    table.authenticatorFor(base),
+    URL.parse(alsoAllowed ?? '')?.origin,
+  ]
+  return origins?.includes(url?.origin) ? url?.href : undefined
+}
+
+/** A target that may be handed a script's tokens. The entry `localhost` covers all loopback addresses. */
+export function tokenTarget(text: string, allowedHosts: readonly string[]): string | undefined {
+  const url = parseTarget(text)
+  const allows = (host: string) =>
+    host.toLowerCase() === url?.hostname || (host === 'localhost' && isLoopback(url?.hostname ?? ''))
+  return allowedHosts.some(allows) ? url?.href : undefined
+}
+
+/** A request target as a Location header can hold it. Only raw non-ASCII bytes and blanks change. */
+export const asLocation = (target: string): string =>
+  target.toWellFormed().replace(/[^\x21-\x7e]+/g, encodeURIComponent)
