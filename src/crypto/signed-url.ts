@@ -1,0 +1,39 @@
+import { toSeconds } from '../common/clock.ts'
+import type { Keys } from './keys.ts'
+
+const LIFETIME_SECONDS = 300
+/** For the clocks of other replicas. */
+const LEEWAY_SECONDS = 60
+const SIGNATURE = 'pomerium_signature'
+
+/** `endpoint` is an origin and a path. */
+export class UrlSigner {
+  readonly #keys: Keys
+
+  constructor(keys: Keys) {
+    this.#keys = keys
+  }
+
+  sign(endpoint: string, params: Record<string, string | undefined>, nowMs: number): string {
+    const query = new URLSearchParams()
+    for (const [name, value] of Object.entries(params)) if (value) query.set(name, value)
+    query.set('pomerium_issued', String(toSeconds(nowMs)))
+    query.set('pomerium_expiry', String(toSeconds(nowMs) + LIFETIME_SECONDS))
+    query.sort()
+    const unsigned = `${endpoint}?${query}`
+    return `${unsigned}&${SIGNATURE}=${this.#keys.sign(unsigned)}`
+  }
+
+  /** The parameters of an expired URL are still genuine. */
+  verify(endpoint: string, params: URLSearchParams, nowMs: number): 'valid' | 'expired' | 'invalid' {
+    const query = new URLSearchParams(params)
+    const [signature, ...repeats] = query.getAll(SIGNATURE)
+    query.delete(SIGNATURE)
+    query.sort()
+    if (!signature || repeats.length > 0 || !this.#keys.verify(`${endpoint}?${query}`, signature))
+      return 'invalid'
+    const now = toSeconds(nowMs)
+    const begun = now >= Number(query.get('pomerium_issued')) - LEEWAY_SECONDS
+    return begun && now <= Number(query.get('pomerium_expiry')) + LEEWAY_SECONDS ? 'valid' : 'expired'
+  }
+}

@@ -1,0 +1,62 @@
+import { LRUCache } from 'lru-cache'
+import { SECOND_MS } from '../common/clock.ts'
+import type { Keys } from './keys.ts'
+
+export const MAX_TOKEN_LENGTH = 4096
+const MAX_REMEMBERED = 10_000
+
+/**
+ * Spelled so that its base64url form is also plain, unpadded base64, since one of Pomerium's clients
+ * decodes it as that.
+ */
+function encodeSegment(value: object): string {
+  const json = JSON.stringify(value).replace(
+    /[^ -}]|[>?]/g,
+    (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  )
+  return Buffer.from(json.padEnd(Math.ceil(json.length / 3) * 3)).toString('base64url')
+}
+
+/**
+ * One kind of signed handle: an HS256 JWT with its own key and `typ`. It is checked with node:crypto,
+ * as jose's WebCrypto path takes a thread-pool round trip for each token, forged ones included.
+ */
+export class TokenKind<Claims extends { exp: number }> {
+  readonly #keys: Keys
+  readonly #prefix: string
+  #verified: LRUCache<string, Claims> | undefined
+
+  constructor(keys: Keys) {
+    this.#keys = keys
+    this.#prefix = `${encodeSegment({ alg: 'HS256', typ: `limen-${keys.purpose}+jwt` })}.`
+  }
+
+  /** The same claims always give the same token. */
+  sign(claims: Claims): string {
+    const body = this.#prefix + encodeSegment(claims)
+    return `${body}.${this.#keys.sign(body)}`
+  }
+
+  verify(token: string, nowMs: number): Claims | undefined {
+    if (token.length > MAX_TOKEN_LENGTH) return undefined
+    const claims = this.#verified?.get(token) ?? this.#open(token)
+    return claims && nowMs < claims.exp * SECOND_MS ? claims : undefined
+  }
+
+  #open(token: string): Claims | undefined {
+    const lastDot = token.lastIndexOf('.')
+    if (
+      !token.startsWith(this.#prefix) ||
+      !this.#keys.verify(token.slice(0, lastDot), token.slice(lastDot + 1))
+    ) {
+      return undefined
+    }
+    const claims: Claims = JSON.parse(
+      Buffer.from(token.slice(this.#prefix.length, lastDot), 'base64url').toString(),
+    )
+    this.#verified ??= new LRUCache({ max: MAX_REMEMBERED })
+    // A copy, since a slice would keep the whole header that it was cut from in memory.
+    this.#verified.set(Buffer.from(token).toString(), claims)
+    return claims
+  }
+}

@@ -1,0 +1,83 @@
+import { SECOND_MS } from '../common/clock.ts'
+import type { IdentitySettings } from './context.ts'
+
+export interface Cookie {
+  name: string
+  value: string
+}
+
+export interface SplitCookies {
+  ours: Cookie[]
+  /** The header without them, otherwise unchanged. */
+  others: string
+}
+
+const MAX_OWN_COOKIES = 200
+
+/** The names and attributes of Limen's cookies. */
+export class Cookies {
+  readonly session: string
+  readonly loginPrefix: string
+  readonly afterSignOut: string
+  readonly #settings: IdentitySettings
+  readonly #ours: RegExp
+
+  constructor(settings: IdentitySettings) {
+    this.#settings = settings
+    this.session = settings.cookie_name
+    this.loginPrefix = `${this.session}_login_`
+    this.afterSignOut = `${this.session}_signed_out`
+    const name = `${this.session.replace(/\W/g, '\\$&')}(?:_authenticate(?:_\\w+)?|_login_\\w+|_signed_out)?`
+    // Envoy joins repeated Cookie lines with a comma.
+    this.#ours = new RegExp(`(?:^|[;,])[ \\t]*(${name})[ \\t]*=([^;,]*)`, 'g')
+  }
+
+  /** The authenticate host's own cookie. Each client beside the default one has its own. */
+  authenticate(idpId?: string): string {
+    return `${this.session}_authenticate${idpId ? `_${idpId}` : ''}`
+  }
+
+  split(header: string | undefined): SplitCookies {
+    const ours: Cookie[] = []
+    if (!header?.includes(this.session)) return { ours, others: header ?? '' }
+    let others = ''
+    let end = 0
+    this.#ours.lastIndex = 0
+    for (let match = this.#ours.exec(header); match; match = this.#ours.exec(header)) {
+      if (ours.length < MAX_OWN_COOKIES) ours.push({ name: match[1] ?? '', value: match[2]?.trim() ?? '' })
+      others += header.slice(end, match.index)
+      end = this.#ours.lastIndex
+    }
+    return { ours, others: (others + header.slice(end)).replace(/^[;,\s]+/, '') }
+  }
+
+  /** A `Set-Cookie` value for a page at `origin`. A lifetime of 0 removes the cookie. */
+  set(origin: string, { name, value }: Cookie, lifetimeMs: number, nowMs: number): string {
+    const secure = origin.startsWith('https:')
+    const { cookie_domain, cookie_http_only, cookie_same_site } = this.#settings
+    const isSession = name === this.session
+    // The others must come back with the redirect from the provider, which Strict would prevent.
+    const sameSite = isSession || cookie_same_site === 'none' ? cookie_same_site : 'lax'
+    const attributes = [
+      'Path=/',
+      isSession && cookie_domain && covers(cookie_domain, origin) && `Domain=${cookie_domain}`,
+      `Expires=${new Date(lifetimeMs > 0 ? nowMs + lifetimeMs : 0).toUTCString()}`,
+      `Max-Age=${Math.max(0, Math.ceil(lifetimeMs / SECOND_MS))}`,
+      (cookie_http_only || !isSession) && 'HttpOnly',
+      secure && 'Secure',
+      // Browsers drop a SameSite=None cookie that is not Secure.
+      sameSite &&
+        (secure || sameSite !== 'none') &&
+        `SameSite=${sameSite[0]?.toUpperCase()}${sameSite.slice(1)}`,
+    ]
+    return [`${name}=${value}`, ...attributes.filter(Boolean)].join('; ')
+  }
+
+  clear(origin: string, name: string): string {
+    return this.set(origin, { name, value: '' }, 0, 0)
+  }
+}
+
+/** Browsers drop a cookie whose Domain does not cover the host, and the login would loop (RFC 6265, 5.3). */
+const covers = (domain: string, origin: string): boolean =>
+  `.${new URL(origin).hostname}`.endsWith(`.${domain.replace(/^\./, '').toLowerCase()}`)

@@ -1,0 +1,172 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import pLimit from 'p-limit'
+import { MINUTE_MS, SECOND_MS, within } from '../common/clock.ts'
+import { describeError, UnavailableError } from '../common/errors.ts'
+import { ProviderRefusal } from '../idp/provider.ts'
+import { withLease } from '../store/lease.ts'
+import type { IdentityContext } from './context.ts'
+import { nextRefreshAt, type Session } from './session.ts'
+import type { Sessions } from './sessions.ts'
+import { requireUsableClaims } from './user.ts'
+
+/** How long requests are held for the refresh of tokens that have already expired. */
+const MAX_HOLD_MS = 3 * SECOND_MS
+const MAX_WAIT_FOR_HOLDER_MS = 30 * SECOND_MS
+const POLL_MS = 100
+const MAX_BACKOFF_MS = 30 * SECOND_MS
+/** Rotated tokens exist nowhere else, so saving them is tried for this long. */
+const SAVE_PATIENCE_MS = 5 * MINUTE_MS
+const MAX_SCHEDULED = 50_000
+const MAX_BACKGROUND_REFRESHES = 16
+
+interface Running {
+  /** The session afterwards, or nothing if it has ended. */
+  done: Promise<Session | undefined>
+  holdUntilMs: number
+}
+
+/** What outlives a config reload. */
+export class RefreshState {
+  /** When each session that this process has seen is next due. */
+  readonly due = new Map<string, number>()
+  readonly running = new Map<string, Running>()
+  readonly background = pLimit(MAX_BACKGROUND_REFRESHES)
+
+  /** Stopping in the middle of a refresh would lose its rotated token. */
+  async drain(): Promise<void> {
+    this.due.clear()
+    this.background.clearQueue()
+    await Promise.allSettled([...this.running.values()].map(({ done }) => done))
+  }
+}
+
+/** Keeps sessions true to the provider. One process at a time refreshes a session, under a lease. */
+export class Refresher {
+  readonly #context: IdentityContext
+  readonly #sessions: Sessions
+  readonly #state: RefreshState
+  readonly #scheduled = new WeakSet<Session>()
+
+  constructor(context: IdentityContext, sessions: Sessions, state: RefreshState) {
+    this.#context = context
+    this.#sessions = sessions
+    this.#state = state
+  }
+
+  /** Has the session refreshed on time even if no request comes. */
+  schedule(session: Session): void {
+    if (this.#scheduled.has(session)) return
+    this.#scheduled.add(session)
+    const { due } = this.#state
+    if (due.size < MAX_SCHEDULED && session.refreshAtMs < session.expiresAtMs)
+      due.set(session.id, session.refreshAtMs)
+  }
+
+  /** Starts the refreshes that have come due. */
+  tick(): void {
+    const { due, background } = this.#state
+    const nowMs = this.#context.clock()
+    for (const [id, atMs] of due) {
+      if (atMs > nowMs) continue
+      due.delete(id)
+      background(() => this.#start(id, false).done).catch(() =>
+        due.set(id, this.#context.clock() + MAX_BACKOFF_MS / 6),
+      )
+    }
+  }
+
+  /** For a request on a session that is due. It waits, briefly, only if the provider's word has run out. */
+  async beforeUse(session: Session): Promise<Session | undefined> {
+    const { done, holdUntilMs } = this.#start(session.id, false)
+    const nowMs = this.#context.clock()
+    const staleAtMs = Math.min(session.tokensExpireAtMs ?? Infinity, session.refreshAtMs + MINUTE_MS)
+    if (nowMs < staleAtMs || nowMs >= holdUntilMs || session.failures > 0) return session
+    return within(
+      holdUntilMs - nowMs,
+      done.catch(() => session),
+      () => session,
+    )
+  }
+
+  /** Asks the provider now. Throws an `UnavailableError` if it gives no answer. */
+  async confirm(session: Session): Promise<Session | undefined> {
+    let confirmed = await this.#start(session.id, true).done
+    // The attempt that was joined may have found nothing to do.
+    if (confirmed?.refreshes === session.refreshes) confirmed = await this.#start(session.id, true).done
+    if (confirmed?.failures) throw new UnavailableError('provider', 'the session could not be refreshed')
+    return confirmed
+  }
+
+  #start(id: string, force: boolean): Running {
+    const { running } = this.#state
+    const known = running.get(id)
+    if (known) return known
+    const done = this.#refreshOnce(id, force).finally(() => running.delete(id))
+    done.then(
+      (session) => session && this.schedule(session),
+      (error) => this.#context.log.debug({ session: id, error: describeError(error) }, 'refresh put off'),
+    )
+    const started = { done, holdUntilMs: this.#context.clock() + MAX_HOLD_MS }
+    running.set(id, started)
+    return started
+  }
+
+  async #refreshOnce(id: string, force: boolean): Promise<Session | undefined> {
+    const { store, clock } = this.#context
+    const first = await this.#sessions.get(id, true)
+    if (!first || (!force && first.refreshAtMs > clock())) return first
+    const stillWanted = (session: Session | undefined): session is Session =>
+      session?.refreshes === first.refreshes
+
+    for (const deadlineMs = clock() + MAX_WAIT_FOR_HOLDER_MS; clock() < deadlineMs; await sleep(POLL_MS)) {
+      await withLease(store, clock, `refresh/${id}`, async () => {
+        const session = await this.#sessions.get(id, true)
+        if (stillWanted(session)) await this.#askProvider(session)
+      })
+      const latest = await this.#sessions.get(id, true)
+      if (!stillWanted(latest)) return latest
+    }
+    throw new UnavailableError('provider', 'another replica is still refreshing the session')
+  }
+
+  async #askProvider(session: Session): Promise<void> {
+    const { clock, log, providers } = this.#context
+    const sessions = this.#sessions
+    const finish = (fields: Partial<Session>) =>
+      this.#save(session, { ...fields, refreshes: session.refreshes + 1 })
+    try {
+      const [provider, tokens] = [await providers.get(session.idpId), sessions.tokensOf(session)]
+      if (!provider || !tokens) throw new ProviderRefusal('its client or its secret is no longer configured')
+      const grant = await provider.refresh({ tokens, claims: session.claims }, (rotated) =>
+        this.#save(session, sessions.tokenFields(rotated)),
+      )
+      requireUsableClaims(grant.claims)
+      await finish({
+        ...sessions.tokenFields(grant.tokens),
+        // Logout messages name the provider's session as it was at the login.
+        claims: { ...grant.claims, sid: session.claims.sid },
+        refreshAtMs: nextRefreshAt(grant.tokens, clock()),
+        failures: 0,
+      })
+      sessions.audit('session_refreshed', session)
+    } catch (error) {
+      if (error instanceof ProviderRefusal)
+        return sessions.end(session, 'session_revoked', `provider: ${error.message}`)
+      log.warn({ session: session.id, error: describeError(error) }, 'refresh failed; the session goes on')
+      const backoffMs = Math.min(SECOND_MS * 2 ** session.failures, MAX_BACKOFF_MS)
+      await finish({ refreshAtMs: clock() + backoffMs, failures: session.failures + 1 })
+    }
+  }
+
+  async #save({ id }: Session, fields: Partial<Session>): Promise<void> {
+    const { clock } = this.#context
+    for (const deadlineMs = clock() + SAVE_PATIENCE_MS; ; await sleep(POLL_MS, undefined, { ref: false })) {
+      try {
+        await this.#sessions.update(id, (stored) => ({ ...stored, ...fields }))
+        return
+      } catch (error) {
+        if (clock() > deadlineMs) throw error
+      }
+    }
+  }
+}

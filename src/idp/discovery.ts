@@ -1,0 +1,75 @@
+import * as oidc from 'openid-client'
+import type { Clock } from '../common/clock.ts'
+import { UnavailableError } from '../common/errors.ts'
+import type { IdpClient } from '../config/config.ts'
+import { DEFAULT_PROVIDER_URLS } from '../config/idp.ts'
+import { PROVIDER_TIMEOUT_MS, type ProviderFetch, readJson } from './http.ts'
+import { CLOCK_LEEWAY_SECONDS } from './jwks.ts'
+
+/** Entra's multi-tenant issuer has this where each token has its own tenant. */
+export const TENANT_PLACEHOLDER = '{tenantid}'
+
+const trimSlash = (url: string): string => url.replace(/\/$/, '')
+
+export async function discover(client: IdpClient, fetch: ProviderFetch): Promise<oidc.ServerMetadata> {
+  const location = client.discoveryUrl ?? `${trimSlash(client.url)}/.well-known/openid-configuration`
+  const metadata = (await readJson(await fetch(location), location)) as oidc.ServerMetadata
+  const issuer = String(metadata.issuer)
+  // Entra answers a tenant's name, or "common", with an issuer of its own choosing.
+  const isEntra = client.provider === 'azure' && URL.parse(issuer)?.origin === new URL(client.url).origin
+  if (trimSlash(issuer) !== trimSlash(client.url) && !isEntra) {
+    throw new UnavailableError(
+      'provider',
+      `it calls itself ${issuer.slice(0, 200)}. Set idp_provider_url to that, and idp_discovery_url to ${location}`,
+    )
+  }
+  for (const name of ['authorization_endpoint', 'token_endpoint', 'jwks_uri'] as const) {
+    if (!/^https?:\/\//.test(String(metadata[name]))) {
+      throw new UnavailableError('provider', `its discovery document has no ${name}`)
+    }
+  }
+  if (client.provider !== 'cognito') return metadata
+  return { revocation_endpoint: new URL('/oauth2/revoke', metadata.authorization_endpoint).href, ...metadata }
+}
+
+export type AuthMethod = 'client_secret_basic' | 'client_secret_post' | 'none'
+
+/** The ways to present the client's secret that are worth a try, best first. */
+export function authMethods(client: IdpClient, metadata: oidc.ServerMetadata): AuthMethod[] {
+  if (!client.clientSecret) return ['none']
+  const both = ['client_secret_basic', 'client_secret_post'] as const
+  const listed = both.filter((method) => metadata.token_endpoint_auth_methods_supported?.includes(method))
+  return listed.length > 0 ? listed : [...both]
+}
+
+function clientAuth({ clientId, clientSecret = '' }: IdpClient, method: AuthMethod): oidc.ClientAuth {
+  if (method === 'none') return oidc.None()
+  if (method === 'client_secret_post') return oidc.ClientSecretPost(clientSecret)
+  // The library also escapes "-", "_" and ".", which the providers that don't decode then get wrong.
+  const credentials = btoa(`${encodeURIComponent(clientId)}:${encodeURIComponent(clientSecret)}`)
+  return (_server, _client, _body, headers) => headers.set('authorization', `Basic ${credentials}`)
+}
+
+export async function configure(
+  client: IdpClient,
+  metadata: oidc.ServerMetadata,
+  { method, fetch, clock }: { method: AuthMethod; fetch: ProviderFetch; clock: Clock },
+): Promise<oidc.Configuration> {
+  const auth = clientAuth(client, method)
+  const ownMetadata = {
+    [oidc.clockTolerance]: CLOCK_LEEWAY_SECONDS,
+    [oidc.clockSkew]: Math.round((clock() - Date.now()) / 1000),
+  }
+  // The library fills the tenant in only when it believes that it discovered Microsoft's own host.
+  const configuration = metadata.issuer.includes(TENANT_PLACEHOLDER)
+    ? await oidc.discovery(new URL(`${DEFAULT_PROVIDER_URLS.azure}`), client.clientId, ownMetadata, auth, {
+        [oidc.customFetch]: async () => Response.json(metadata),
+      })
+    : new oidc.Configuration(metadata, client.clientId, ownMetadata, auth)
+  configuration[oidc.customFetch] = fetch
+  configuration.timeout = PROVIDER_TIMEOUT_MS / 1000
+  if ([client.url, client.discoveryUrl].some((url) => url?.startsWith('http:'))) {
+    oidc.allowInsecureRequests(configuration)
+  }
+  return configuration
+}

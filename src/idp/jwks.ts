@@ -1,0 +1,65 @@
+import { JWKSMultipleMatchingKeys, JWKSNoMatchingKey } from 'jose/errors'
+import { createLocalJWKSet } from 'jose/jwks/local'
+import { type JWTVerifyOptions, jwtVerify } from 'jose/jwt/verify'
+import { type Clock, MINUTE_MS } from '../common/clock.ts'
+import { describeError, UnavailableError } from '../common/errors.ts'
+import { type ProviderFetch, readJson } from './http.ts'
+import { type Claims, ProviderRefusal } from './provider.ts'
+import { Remote } from './remote.ts'
+
+export const CLOCK_LEEWAY_SECONDS = 60
+const MAX_AGE_MS = 10 * MINUTE_MS
+/** Anyone can send a token with an unknown key id, so the refetch that it causes is rationed. */
+const REFETCH_INTERVAL_MS = 5000
+
+type KeySet = ReturnType<typeof createLocalJWKSet>
+
+/** The provider's signing keys. Unlike jose's remote set, a failed fetch keeps the known ones. */
+export class ProviderKeys {
+  readonly #keys: Remote<KeySet>
+  readonly #clock: Clock
+  #refetchedAtMs = -Infinity
+
+  constructor(location: () => Promise<string>, fetch: ProviderFetch, clock: Clock) {
+    this.#clock = clock
+    this.#keys = new Remote(clock, async () => {
+      const document = await readJson(await fetch(await location()), 'its key set')
+      try {
+        return createLocalJWKSet(document as Parameters<typeof createLocalJWKSet>[0])
+      } catch {
+        throw new UnavailableError('provider', 'its key set is malformed')
+      }
+    })
+  }
+
+  /** `solicited`: the token came straight from the provider, so an unknown key is surely a new one. */
+  async verify(token: string, options: JWTVerifyOptions, solicited: boolean): Promise<Claims> {
+    const checks = { ...options, clockTolerance: CLOCK_LEEWAY_SECONDS, currentDate: new Date(this.#clock()) }
+    try {
+      return await verifyWith(await this.#keys.latest(MAX_AGE_MS), token, checks).catch(async (error) => {
+        const rationed = !solicited && this.#clock() - this.#refetchedAtMs < REFETCH_INTERVAL_MS
+        if (!(error instanceof JWKSNoMatchingKey) || rationed) throw error
+        this.#refetchedAtMs = this.#clock()
+        return verifyWith(await this.#keys.recent(0), token, checks)
+      })
+    } catch (error) {
+      throw error instanceof UnavailableError
+        ? error
+        : new ProviderRefusal(`invalid token: ${describeError(error)}`)
+    }
+  }
+}
+
+async function verifyWith(keys: KeySet, token: string, checks: JWTVerifyOptions): Promise<Claims> {
+  try {
+    return (await jwtVerify(token, keys, checks)).payload
+  } catch (error) {
+    if (!(error instanceof JWKSMultipleMatchingKeys)) throw error
+    // The token names no key id.
+    for await (const key of error) {
+      const verified = await jwtVerify(token, key, checks).catch(() => undefined)
+      if (verified) return verified.payload
+    }
+    throw error
+  }
+}

@@ -1,0 +1,196 @@
+import { decodeJwt } from 'jose/jwt/decode'
+import * as oidc from 'openid-client'
+import { type Clock, HOUR_MS, SECOND_MS } from '../common/clock.ts'
+import { isRecord } from '../common/text.ts'
+import type { IdpClient } from '../config/config.ts'
+import { type AuthMethod, authMethods, configure, discover } from './discovery.ts'
+import { classify, isBadClient } from './errors.ts'
+import type { ProviderFetch } from './http.ts'
+import { type Preset, presetFor } from './presets.ts'
+import {
+  type Claims,
+  type Grant,
+  type LoginAttempt,
+  type LogoutNotice,
+  type Provider,
+  ProviderRefusal,
+  type ProviderTokens,
+} from './provider.ts'
+import { Remote } from './remote.ts'
+import { TokenVerifier } from './verifier.ts'
+
+/** A login first asks again for an older discovery document, so that nobody is sent to a dead provider. */
+const LOGIN_PROBE_MS = 5 * SECOND_MS
+
+export class OidcProvider implements Provider {
+  readonly #client: IdpClient
+  readonly #preset: Preset
+  readonly #metadata: Remote<oidc.ServerMetadata>
+  readonly #verifier: TokenVerifier
+  readonly #fetch: ProviderFetch
+  readonly #clock: Clock
+  #provenMethod: AuthMethod | undefined
+
+  constructor(client: IdpClient, fetch: ProviderFetch, clock: Clock) {
+    this.#client = client
+    this.#fetch = fetch
+    this.#clock = clock
+    this.#preset = presetFor(client)
+    this.#metadata = new Remote(clock, async () => this.#preset.metadata ?? discover(client, fetch))
+    this.#verifier = new TokenVerifier(client, () => this.#metadata.latest(HOUR_MS), fetch, clock)
+  }
+
+  async authorizationUrl(attempt: LoginAttempt, chooseAccount: boolean): Promise<string> {
+    await this.#metadata.recent(LOGIN_PROBE_MS)
+    const { scopes, defaultParams, fixedParams, noPkce, chooserPrompt = 'login' } = this.#preset
+    const params = {
+      scope: (this.#client.scopes ?? scopes).join(' '),
+      ...(this.#client.requestParams ?? defaultParams),
+      ...fixedParams,
+      ...(chooseAccount && chooserPrompt && { prompt: chooserPrompt }),
+      ...(!noPkce && {
+        code_challenge: await oidc.calculatePKCECodeChallenge(attempt.codeVerifier),
+        code_challenge_method: 'S256',
+      }),
+      redirect_uri: attempt.redirectUri,
+      state: attempt.state,
+      nonce: attempt.nonce,
+    }
+    return this.#call(async (configuration) => oidc.buildAuthorizationUrl(configuration, params).href)
+  }
+
+  async exchange(attempt: LoginAttempt, response: URLSearchParams): Promise<Grant> {
+    const reply = await this.#callAsClient((configuration) =>
+      oidc.authorizationCodeGrant(configuration, new URL(`${attempt.redirectUri}?${response}`), {
+        expectedState: attempt.state,
+        expectedNonce: attempt.nonce,
+        pkceCodeVerifier: this.#preset.noPkce ? undefined : attempt.codeVerifier,
+      }),
+    )
+    const idClaims = await this.#verifier.idToken(reply.id_token ?? '', true)
+    return this.#withUserInfo({ ...this.#tokensOf(reply), idToken: reply.id_token }, idClaims)
+  }
+
+  async refresh({ tokens, claims }: Grant, save: (tokens: ProviderTokens) => Promise<void>): Promise<Grant> {
+    const kept = ['iss', 'sub', ...(tokens.idTokenOnlyClaims ?? [])]
+    const keptClaims = Object.fromEntries(Object.entries(claims).filter(([name]) => kept.includes(name)))
+    const { refreshToken } = tokens
+    if (!refreshToken) return this.#withUserInfo(tokens, keptClaims)
+
+    const reply = await this.#callAsClient((configuration) =>
+      oidc.refreshTokenGrant(configuration, refreshToken),
+    )
+    const renewed = { ...tokens, ...this.#tokensOf(reply), refreshToken: reply.refresh_token || refreshToken }
+    await save(renewed)
+    if (!reply.id_token) return this.#withUserInfo(renewed, keptClaims)
+
+    const idClaims = await this.#verifier.idToken(reply.id_token, true)
+    // OpenID Connect Core 12.2.
+    if (idClaims.sub !== claims.sub) throw new ProviderRefusal('the new ID token is for another user')
+    return this.#withUserInfo({ ...renewed, idToken: reply.id_token }, idClaims)
+  }
+
+  async revoke({ accessToken, refreshToken }: ProviderTokens): Promise<void> {
+    if (!(await this.#metadata.latest(HOUR_MS)).revocation_endpoint) return
+    const revocations = Object.entries({ access_token: accessToken, refresh_token: refreshToken }).map(
+      ([hint, token]) =>
+        token &&
+        this.#callAsClient((configuration) =>
+          oidc.tokenRevocation(configuration, token, { token_type_hint: hint }),
+        ),
+    )
+    // Some providers revoke only one of the two kinds.
+    await Promise.any(revocations.filter(Boolean)).catch((all: AggregateError) =>
+      Promise.reject(all.errors[0]),
+    )
+  }
+
+  async logoutUrl(idToken: string | undefined, returnTo: string): Promise<string | undefined> {
+    const metadata = await this.#metadata.recent(0)
+    if (this.#preset.logoutUrl) return this.#preset.logoutUrl(metadata, returnTo).href
+    if (!metadata.end_session_endpoint) return undefined
+    const params = { ...(idToken && { id_token_hint: idToken }), post_logout_redirect_uri: returnTo }
+    return this.#call(async (configuration) => oidc.buildEndSessionUrl(configuration, params).href)
+  }
+
+  async verifyAccessToken(token: string): Promise<Claims> {
+    if (!(await this.#metadata.latest(HOUR_MS)).userinfo_endpoint)
+      throw new ProviderRefusal('it has no userinfo')
+    const info = await this.#call((configuration) =>
+      oidc.fetchUserInfo(configuration, token, oidc.skipSubjectCheck),
+    )
+    // The provider has just vouched for the token, so what it says of itself can be believed.
+    const { aud, exp } = ownClaims(token)
+    return { aud, exp, ...info }
+  }
+
+  verifyIdentityToken(token: string): Promise<Claims> {
+    return this.#verifier.idToken(token, false)
+  }
+
+  verifyLogoutToken(token: string): Promise<LogoutNotice> {
+    return this.#verifier.logoutToken(token)
+  }
+
+  #tokensOf(reply: oidc.TokenEndpointResponse): ProviderTokens {
+    const expiresAtMs = reply.expires_in
+      ? this.#clock() + Math.round(reply.expires_in * SECOND_MS)
+      : undefined
+    return { accessToken: reply.access_token, refreshToken: reply.refresh_token, expiresAtMs }
+  }
+
+  async #withUserInfo(tokens: ProviderTokens, idClaims: Claims): Promise<Grant> {
+    const info: Claims = (await this.#metadata.latest(HOUR_MS)).userinfo_endpoint
+      ? await this.#call((configuration) =>
+          oidc.fetchUserInfo(configuration, tokens.accessToken, `${idClaims.sub}`),
+        )
+      : {}
+    const idTokenOnlyClaims = Object.keys(idClaims).filter((name) => !(name in info))
+    const claims: Claims = { ...idClaims, ...info, iss: idClaims.iss }
+    if (!claims.email && claims.mail) claims.email = claims.mail
+    // One document's verdict on its own email says nothing of a different email in the other.
+    if (info.email && idClaims.email && info.email !== idClaims.email && claims.email_verified === true) {
+      claims.email_verified = info.email_verified
+    }
+    return { tokens: { ...tokens, idTokenOnlyClaims }, claims }
+  }
+
+  async #call<T>(request: (configuration: oidc.Configuration) => Promise<T>): Promise<T> {
+    try {
+      return await request(await this.#configuration('none'))
+    } catch (error) {
+      throw classify(error)
+    }
+  }
+
+  /** A provider may list both ways to present a secret and yet allow this client only one. */
+  async #callAsClient<T>(request: (configuration: oidc.Configuration) => Promise<T>): Promise<T> {
+    const listed = authMethods(this.#client, await this.#metadata.latest(HOUR_MS))
+    let failure: unknown
+    for (const method of this.#provenMethod ? [this.#provenMethod] : listed) {
+      try {
+        const result = await request(await this.#configuration(method))
+        this.#provenMethod = method
+        return result
+      } catch (error) {
+        failure = error
+        if (!isBadClient(error)) break
+      }
+    }
+    throw classify(failure)
+  }
+
+  async #configuration(method: AuthMethod): Promise<oidc.Configuration> {
+    const metadata = await this.#metadata.latest(HOUR_MS)
+    return configure(this.#client, metadata, { method, fetch: this.#fetch, clock: this.#clock })
+  }
+}
+
+function ownClaims(accessToken: string): Claims {
+  try {
+    const claims = decodeJwt(accessToken)
+    return isRecord(claims) ? claims : {}
+  } catch {
+    return {}
+  }
+}

@@ -1,0 +1,50 @@
+export type Claims = Record<string, unknown>
+
+/** Stored, sealed, in the session. */
+export interface ProviderTokens {
+  accessToken: string
+  refreshToken?: string | undefined
+  idToken?: string | undefined
+  /** When the access token runs out, if the provider said. */
+  expiresAtMs?: number | undefined
+  /** The claims that only the ID token carried. They stay when a refresh brings no new one. */
+  idTokenOnlyClaims?: string[] | undefined
+}
+
+export interface Grant {
+  tokens: ProviderTokens
+  claims: Claims
+}
+
+export interface LoginAttempt {
+  redirectUri: string
+  state: string
+  nonce: string
+  codeVerifier: string
+}
+
+export interface LogoutNotice {
+  /** The token's `jti`. */
+  id: string
+  expiresAtMs: number
+  subject: string | undefined
+  sessionId: string | undefined
+}
+
+/** The provider's final "no". Any other failure is an `UnavailableError`, and worth a retry. */
+export class ProviderRefusal extends Error {
+  override readonly name = 'ProviderRefusal'
+}
+
+export interface Provider {
+  authorizationUrl(attempt: LoginAttempt, chooseAccount: boolean): Promise<string>
+  exchange(attempt: LoginAttempt, response: URLSearchParams): Promise<Grant>
+  /** Calls `save` as soon as the tokens have rotated, so that a later failure can't lose them. */
+  refresh(grant: Grant, save: (tokens: ProviderTokens) => Promise<void>): Promise<Grant>
+  revoke(tokens: ProviderTokens): Promise<void>
+  /** Where to end the provider's own session, if it has such a page. */
+  logoutUrl(idToken: string | undefined, returnTo: string): Promise<string | undefined>
+  verifyAccessToken(token: string): Promise<Claims>
+  verifyIdentityToken(token: string): Promise<Claims>
+  verifyLogoutToken(token: string): Promise<LogoutNotice>
+}

@@ -1,0 +1,36 @@
+import type { Clock } from '../common/clock.ts'
+import type { Config, IdpClient } from '../config/config.ts'
+import type { ProviderFetch } from './http.ts'
+import type { Provider } from './provider.ts'
+
+/** The config's OAuth clients. Their libraries load at the first login or refresh. */
+export class Providers {
+  readonly #config: Pick<Config, 'idpClients' | 'certificate_authority'>
+  readonly #clock: Clock
+  readonly #loaded = new Map<string, Promise<Provider>>()
+  #fetch: ProviderFetch | undefined
+
+  constructor(config: Pick<Config, 'idpClients' | 'certificate_authority'>, clock: Clock) {
+    this.#config = config
+    this.#clock = clock
+  }
+
+  has(id: string): boolean {
+    return this.#config.idpClients.has(id)
+  }
+
+  get(id: string): Promise<Provider> | undefined {
+    const client = this.#config.idpClients.get(id)
+    if (client && !this.#loaded.has(id)) this.#loaded.set(id, this.#load(client))
+    return this.#loaded.get(id)
+  }
+
+  async #load(client: IdpClient): Promise<Provider> {
+    const { createProviderFetch } = await import('./http.ts')
+    this.#fetch ??= createProviderFetch(this.#config.certificate_authority)
+    if (client.provider === 'github') {
+      return (await import('./github.ts')).githubProvider(client, this.#fetch, this.#clock)
+    }
+    return new (await import('./oidc.ts')).OidcProvider(client, this.#fetch, this.#clock)
+  }
+}

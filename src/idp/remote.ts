@@ -1,0 +1,42 @@
+import type { Clock } from '../common/clock.ts'
+
+/** After a failed fetch, the same error is given for this long without asking again. */
+const RETRY_AFTER_MS = 1000
+
+/** A document of the provider's: one fetch at a time, and the last good copy is kept. */
+export class Remote<T> {
+  readonly #load: () => Promise<T>
+  readonly #clock: Clock
+  #good: { value: T; atMs: number } | undefined
+  #attempt: { result: Promise<T>; reuseUntilMs: number } | undefined
+
+  constructor(clock: Clock, load: () => Promise<T>) {
+    this.#clock = clock
+    this.#load = load
+  }
+
+  /** A copy of at most this age, or else the reason why there is none. */
+  async recent(maxAgeMs: number): Promise<T> {
+    if (this.#good && this.#clock() - this.#good.atMs < maxAgeMs) return this.#good.value
+    if (this.#attempt && this.#clock() < this.#attempt.reuseUntilMs) return this.#attempt.result
+    const attempt = { result: this.#load(), reuseUntilMs: Infinity }
+    this.#attempt = attempt
+    try {
+      const value = await attempt.result
+      this.#good = { value, atMs: this.#clock() }
+      this.#attempt = undefined
+      return value
+    } catch (error) {
+      attempt.reuseUntilMs = this.#clock() + RETRY_AFTER_MS
+      throw error
+    }
+  }
+
+  /** Any good copy, at once. One older than `maxAgeMs` is renewed in the background. */
+  async latest(maxAgeMs: number): Promise<T> {
+    const renewed = this.recent(maxAgeMs)
+    if (!this.#good) return renewed
+    renewed.catch(() => {})
+    return this.#good.value
+  }
+}

@@ -1,0 +1,73 @@
+import type { ServerMetadata } from 'openid-client'
+import { type Clock, SECOND_MS, toSeconds } from '../common/clock.ts'
+import { isRecord, toList } from '../common/text.ts'
+import type { IdpClient } from '../config/config.ts'
+import { TENANT_PLACEHOLDER } from './discovery.ts'
+import type { ProviderFetch } from './http.ts'
+import { CLOCK_LEEWAY_SECONDS, ProviderKeys } from './jwks.ts'
+import { type Claims, type LogoutNotice, ProviderRefusal } from './provider.ts'
+
+const LOGOUT_EVENT = 'http://schemas.openid.net/event/backchannel-logout'
+const MAX_LOGOUT_AGE_SECONDS = 300
+
+const textClaim = (value: unknown) => (typeof value === 'string' && value !== '' ? value : undefined)
+
+/** Checks the JWTs that the provider signs for this client. */
+export class TokenVerifier {
+  readonly #client: IdpClient
+  readonly #metadata: () => Promise<ServerMetadata>
+  readonly #keys: ProviderKeys
+  readonly #clock: Clock
+
+  constructor(
+    client: IdpClient,
+    metadata: () => Promise<ServerMetadata>,
+    fetch: ProviderFetch,
+    clock: Clock,
+  ) {
+    this.#client = client
+    this.#metadata = metadata
+    this.#clock = clock
+    this.#keys = new ProviderKeys(async () => `${(await metadata()).jwks_uri}`, fetch, clock)
+  }
+
+  /** OpenID Connect Core 3.1.3.7. The nonce is checked with the login that it belongs to. */
+  async idToken(token: string, solicited: boolean): Promise<Claims> {
+    const claims = await this.#verify(token, ['sub', 'exp', 'iat'], solicited)
+    if (isRecord(claims.events) && LOGOUT_EVENT in claims.events)
+      throw new ProviderRefusal('it is a logout token')
+    if (toList(claims.aud).length > 1 && claims.azp !== this.#client.clientId) {
+      throw new ProviderRefusal('the token was issued to another client')
+    }
+    return claims
+  }
+
+  /** OpenID Connect Back-Channel Logout 2.6. Its first edition had no `exp`, so the age is bounded too. */
+  async logoutToken(token: string): Promise<LogoutNotice> {
+    const claims = await this.#verify(token, ['iat', 'jti'], false)
+    const [id, subject, sessionId] = [claims.jti, claims.sub, claims.sid].map(textClaim)
+    const expiresAtMs = (Number(claims.iat) + MAX_LOGOUT_AGE_SECONDS + CLOCK_LEEWAY_SECONDS) * SECOND_MS
+    if (!isRecord(claims.events) || !isRecord(claims.events[LOGOUT_EVENT]) || 'nonce' in claims || !id) {
+      throw new ProviderRefusal('it is not a logout token')
+    }
+    if (!subject && !sessionId) throw new ProviderRefusal('it names neither a user nor a session')
+    if (this.#clock() >= expiresAtMs) throw new ProviderRefusal('it is too old')
+    return { id, subject, sessionId, expiresAtMs }
+  }
+
+  async #verify(token: string, requiredClaims: string[], solicited: boolean): Promise<Claims> {
+    const { issuer } = await this.#metadata()
+    const claims = await this.#keys.verify(
+      token,
+      { audience: this.#client.clientId, requiredClaims },
+      solicited,
+    )
+    if (claims.iss !== issuer.replace(TENANT_PLACEHOLDER, () => `${claims.tid}`)) {
+      throw new ProviderRefusal('the token has another issuer')
+    }
+    if (Number(claims.iat) > toSeconds(this.#clock()) + CLOCK_LEEWAY_SECONDS) {
+      throw new ProviderRefusal('the token was issued in the future; check the clocks')
+    }
+    return claims
+  }
+}

@@ -1,0 +1,72 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { UnavailableError } from '../common/errors.ts'
+import type { Entry, Store } from './store.ts'
+
+const MAX_ATTEMPTS = 50
+
+/** JSON records of one kind. Treat what it gives as read-only: unchanged records are shared. */
+export class Collection<T extends object> {
+  readonly #store: Store
+  readonly #prefix: string
+  readonly #expiryOf: (record: T) => number
+  readonly #parsed = new WeakMap<Entry, T>()
+
+  constructor(store: Store, name: string, expiryOf: (record: T) => number) {
+    this.#store = store
+    this.#prefix = `${name}/`
+    this.#expiryOf = expiryOf
+  }
+
+  async get(id: string, fresh = false): Promise<T | undefined> {
+    const entry = await this.#store.get(this.#prefix + id, fresh)
+    if (!entry) return undefined
+    const known = this.#parsed.get(entry)
+    if (known) return known
+    const record: T = JSON.parse(entry.value)
+    this.#parsed.set(entry, record)
+    return record
+  }
+
+  async put(id: string, record: T): Promise<void> {
+    await this.#store.put(this.#prefix + id, JSON.stringify(record), this.#expiryOf(record))
+  }
+
+  /** Of any number of callers with one id, on any replicas, exactly one gets `true`. */
+  async create(id: string, record: T): Promise<boolean> {
+    return (
+      (await this.#store.put(this.#prefix + id, JSON.stringify(record), this.#expiryOf(record), null)) !==
+      undefined
+    )
+  }
+
+  /**
+   * Applies `change` atomically, and may call it more than once. It returns its argument to write
+   * nothing. A deleted record stays deleted.
+   */
+  async update(id: string, change: (record: T) => T): Promise<T | undefined> {
+    const key = this.#prefix + id
+    for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
+      const entry = await this.#store.get(key, true)
+      if (!entry) return undefined
+      const before: T = JSON.parse(entry.value)
+      const after = change(before)
+      if (after === before) return before
+      if (
+        (await this.#store.put(key, JSON.stringify(after), this.#expiryOf(after), entry.version)) !==
+        undefined
+      ) {
+        return after
+      }
+      await sleep(Math.random() * attempt * 5)
+    }
+    throw new UnavailableError('store', 'too many writers want the same record')
+  }
+
+  delete(id: string): Promise<boolean> {
+    return this.#store.delete(this.#prefix + id)
+  }
+
+  async list(idPrefix = ''): Promise<T[]> {
+    return (await this.#store.list(this.#prefix + idPrefix)).map(({ value }) => JSON.parse(value))
+  }
+}

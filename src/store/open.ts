@@ -1,0 +1,29 @@
+import type { Clock } from '../common/clock.ts'
+import type { Logger } from '../common/log.ts'
+import type { Store } from './store.ts'
+
+/** The config's own keys. */
+export interface StoreSettings {
+  databroker_storage_type: 'file' | 'memory' | 'postgres' | 'redis'
+  databroker_storage_connection_string: string | undefined
+  data_dir: string
+  certificate_authority: string | undefined
+  store_outage_grace: number
+}
+
+/** Loads only the driver that is used, since a sidecar's memory is paid once per pod. */
+export async function openStore(settings: StoreSettings, clock: Clock, log: Logger): Promise<Store> {
+  const { databroker_storage_type: type, databroker_storage_connection_string: url = '' } = settings
+  if (type === 'memory') return (await import('./memory.ts')).openMemory(clock)
+  if (type === 'file') return (await import('./lmdb.ts')).openLmdb(settings.data_dir, clock)
+
+  const backend =
+    type === 'postgres'
+      ? (await import('./postgres.ts')).postgresBackend
+      : (await import('./redis.ts')).redisBackend
+  const { SharedStore } = await import('./shared.ts')
+  const options = { clock, log, outageGraceMs: settings.store_outage_grace }
+  const store = new SharedStore(backend(url, settings.certificate_authority), options)
+  await store.start()
+  return store
+}

@@ -1,0 +1,65 @@
+import { randomBytes } from 'node:crypto'
+import { LRUCache } from 'lru-cache'
+import { SetupError } from '../common/errors.ts'
+
+/** Covers each store's layout, the records in it and the tokens that name them. See docs/operations.md. */
+export const FORMAT_VERSION = 1
+
+/** The expiry of a record that has none. */
+export const NEVER = Number.MAX_SAFE_INTEGER
+
+/** While a record is unchanged, reads may give the same object, so callers can cache by its identity. */
+export interface Entry {
+  readonly value: string
+  readonly version: number
+  readonly expiresAtMs: number
+}
+
+/** The version that a record must still have for a write to happen; `null` if it must be absent. */
+export type Precondition = number | null | undefined
+
+/** Text records under ASCII keys. An expired record is absent. A fault is an `UnavailableError`. */
+export interface Store {
+  /** `fresh` bypasses any cache, for the read before a conditional write. */
+  get(key: string, fresh?: boolean): Promise<Entry | undefined>
+  /** Gives the new version, or nothing if the precondition failed. */
+  put(key: string, value: string, expiresAtMs: number, ifVersion?: Precondition): Promise<number | undefined>
+  /** Says whether this call removed the record. */
+  delete(key: string, ifVersion?: number): Promise<boolean>
+  /** In key order. */
+  list(prefix: string): Promise<{ key: string; value: string }[]>
+  /** Frees the space of expired records, and says how many there were. */
+  sweep(): Promise<number>
+  isReady(): boolean
+  close(): Promise<void>
+}
+
+/** Random rather than counted, so that a record deleted and made again never repeats a version. */
+export const newVersion = (): number => randomBytes(6).readUIntBE(0, 6)
+
+export const meets = (current: Entry | undefined, ifVersion: Precondition): boolean =>
+  ifVersion === undefined || (current?.version ?? null) === ifVersion
+
+export const unexpired = (entry: Entry | undefined, nowMs: number): Entry | undefined =>
+  entry && entry.expiresAtMs > nowMs ? entry : undefined
+
+/** The first key past all those that start with `prefix`. */
+export const afterPrefix = (prefix: string): string => `${prefix}\x7f`
+
+export function requireKnownFormat(found: unknown): void {
+  if (Number(found) === FORMAT_VERSION) return
+  throw new SetupError(
+    `The store has format ${String(found).slice(0, 20)}, from a newer Limen; this one reads format ${FORMAT_VERSION}. It was left unchanged.`,
+    'Upgrade Limen, or point it at another store.',
+  )
+}
+
+const MAX_CACHED_RECORDS = 10_000
+const MAX_CACHED_CHARACTERS = 16 * 1024 * 1024
+
+export const recordCache = <T extends object>(sizeOf: (item: T) => number): LRUCache<string, T> =>
+  new LRUCache({
+    max: MAX_CACHED_RECORDS,
+    maxSize: MAX_CACHED_CHARACTERS,
+    sizeCalculation: (item, key) => key.length + sizeOf(item),
+  })
