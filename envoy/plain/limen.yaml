@@ -1,0 +1,10 @@
+# Register http://localhost:8080/.pomerium/oauth2/callback at the provider, and set IDP_CLIENT_SECRET.
+idp_provider: oidc
+idp_provider_url: https://idp.example.com
+idp_client_id: limen
+
+routes:
+  # There is no "to": the upstream is Envoy's business.
+  - from: http://localhost:8080
+    pass_identity_headers: true
+    allowed_domains: [example.com]

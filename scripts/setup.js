@@ -1,0 +1,35 @@
+// Prepares a checkout for `npm start`, and with --tests or --bench for those too. It needs no installed package.
+import { execFileSync } from 'node:child_process'
+import { createHash } from 'node:crypto'
+import { existsSync, readFileSync, writeFileSync } from 'node:fs'
+import { ROOT } from './lib/paths.js'
+import { requireSystemPackages } from './lib/system.js'
+
+const say = (message) => console.error(`setup: ${message}`)
+const run = (command, ...args) => execFileSync(command, args, { cwd: ROOT, stdio: ['ignore', 2, 2] })
+
+function installDependencies() {
+  const stamp = `${ROOT}/node_modules/.limen-lock-hash`
+  const hash = createHash('sha256')
+    .update(readFileSync(`${ROOT}/package-lock.json`))
+    .digest('hex')
+  if (existsSync(stamp) && readFileSync(stamp, 'utf8') === hash) return
+  say('installing dependencies')
+  run('npm', 'ci', '--include=dev', '--ignore-scripts', '--no-audit', '--no-fund', '--loglevel=error')
+  writeFileSync(stamp, hash)
+}
+
+try {
+  installDependencies()
+  run(process.execPath, 'scripts/build.js')
+  const [forTests, forBench] = ['--tests', '--bench'].map((flag) => process.argv.includes(flag))
+  if (forTests) requireSystemPackages(['chromium', 'postgresql', 'redis-server', 'python3-pip', 'git'], say)
+  if (forBench) requireSystemPackages(['wrk', 'postgresql', 'redis-server', 'python3-pip'], say)
+  const { envoyBinary } = await import('./lib/envoy.js')
+  await envoyBinary('current', say)
+  if (forTests) await envoyBinary('oldest', say)
+} catch (error) {
+  say(error.message)
+  if (error.fix) say(error.fix)
+  process.exit(1)
+}

@@ -1,0 +1,51 @@
+import { X509Certificate } from 'node:crypto'
+import { LRUCache } from 'lru-cache'
+import { CONTEXT, type Config } from '../config/config.ts'
+import { pemBlocks } from '../config/schema/key-types.ts'
+import type { ClientCertificate } from '../policy/input.ts'
+import type { HttpCheck } from './request.ts'
+
+const CLIENT_AUTH = '1.3.6.1.5.5.7.3.2'
+
+const isCurrent = ({ validFrom, validTo }: X509Certificate, nowMs: number): boolean =>
+  Date.parse(validFrom) <= nowMs && nowMs <= Date.parse(validTo)
+
+export class ClientCertificates {
+  readonly #mtls: Config['mtls']
+  readonly #authorities: X509Certificate[]
+  readonly #parsed = new LRUCache<
+    string,
+    { certificate: X509Certificate; issuer: X509Certificate | undefined }
+  >({
+    max: 1000,
+    memoMethod: (encoded) => {
+      const certificate = new X509Certificate(decodeURIComponent(encoded))
+      const issued = (ca: X509Certificate) =>
+        ca.ca && certificate.checkIssued(ca) && certificate.verify(ca.publicKey)
+      return { certificate, issuer: this.#authorities.find(issued) }
+    },
+  })
+
+  constructor(mtls: Config['mtls']) {
+    this.#mtls = mtls
+    this.#authorities = mtls ? pemBlocks(mtls.ca, 'CERTIFICATE').map((pem) => new X509Certificate(pem)) : []
+  }
+
+  /**
+   * An Envoy that Limen configured says whether the chain is valid. Any other sends the leaf alone,
+   * which passes only if a configured authority issued it directly and no further check is asked for.
+   */
+  of(request: HttpCheck, nowMs: number): ClientCertificate | undefined {
+    if (!request.certificate) return undefined
+    const { certificate, issuer } = this.#parsed.memo(request.certificate)
+    const verdict = request.context.get(CONTEXT.clientCertificate)
+    if (verdict || !this.#mtls) return { certificate, trusted: (verdict ?? 'valid') === 'valid' }
+    const trusted =
+      !!issuer &&
+      !this.#mtls.crl &&
+      !this.#mtls.match_subject_alt_names?.length &&
+      [certificate, issuer].every((member) => isCurrent(member, nowMs)) &&
+      (certificate.keyUsage?.includes(CLIENT_AUTH) ?? true)
+    return { certificate, trusted }
+  }
+}

@@ -1,0 +1,25 @@
+import type { Reply } from '../common/refusal.ts'
+import type { Route } from '../config/config.ts'
+import { asLocation } from '../routing/redirects.ts'
+import type { HttpCheck } from './request.ts'
+
+/**
+ * The answer of a `redirect` or `response` route. Check gives it itself, since an Envoy that knows
+ * nothing of the route would take an allow for leave to forward the request.
+ */
+export function directReply(route: Route, host: string, request: HttpCheck): Reply {
+  const { redirect, response, from, match } = route
+  if (!redirect) return { status: response?.status ?? 200, headers: [], body: response?.body ?? '' }
+
+  const scheme = redirect.https_redirect ? 'https' : (redirect.scheme_redirect ?? from.scheme)
+  const port = redirect.port_redirect ?? (redirect.host_redirect ? undefined : from.port)
+  const name = redirect.host_redirect ?? host
+  const authority = port ? `${name.replace(/:\d+$/, '')}:${port}` : name
+
+  const unmatched = match.kind === 'prefix' ? request.path.slice(match.text.length) : ''
+  const rewritten = redirect.prefix_rewrite && redirect.prefix_rewrite + unmatched
+  const path = redirect.path_redirect || rewritten || request.path
+  const query = redirect.strip_query || path.includes('?') ? '' : request.target.slice(request.path.length)
+  const location = asLocation(`${scheme}://${authority}${path.startsWith('/') ? '' : '/'}${path}${query}`)
+  return { status: redirect.response_code ?? 301, headers: [['location', location]], body: '' }
+}

@@ -1,0 +1,61 @@
+import type { Duplex } from 'node:stream'
+import { type handleUnaryCall, Server, ServerCredentials, status } from '@grpc/grpc-js'
+import type { Config } from '../config/config.ts'
+import { AuthorizationDefinition } from '../gen/envoy/service/auth/v3/external_auth.ts'
+import {
+  HealthCheckRequest,
+  HealthCheckResponse,
+  HealthDefinition,
+  ServingStatus,
+} from '../gen/grpc/health/v1/health.ts'
+
+export interface GrpcServer {
+  accept(connection: Duplex): void
+  /** Lets the Checks in flight finish. */
+  close(): Promise<void>
+}
+
+interface Handlers {
+  check(message: Buffer): Promise<Buffer>
+  isReady(): boolean
+}
+
+const unchanged = (bytes: Buffer): Buffer => bytes
+
+/** It is handed its connections, so that several processes can share one address. */
+export function createGrpcServer(config: Config, { check, isReady }: Handlers): GrpcServer {
+  const server = new Server({ 'grpc.enable_channelz': 0 })
+  // Messages stay bytes here, so that a malformed one is denied and an encoded answer can be used again.
+  const register = (service: string, method: string, handler: handleUnaryCall<Buffer, Buffer>) =>
+    server.register(`/${service}/${method}`, handler, unchanged, unchanged, 'unary')
+
+  register(AuthorizationDefinition.fullName, AuthorizationDefinition.methods.check.name, (call, respond) => {
+    check(call.request).then((response) => respond(null, response), respond)
+  })
+  register(HealthDefinition.fullName, HealthDefinition.methods.check.name, (call, respond) => {
+    const { service } = HealthCheckRequest.decode(call.request)
+    if (service !== '' && service !== AuthorizationDefinition.fullName)
+      return respond({ code: status.NOT_FOUND })
+    const answer = { status: isReady() ? ServingStatus.SERVING : ServingStatus.NOT_SERVING }
+    return respond(null, Buffer.from(HealthCheckResponse.encode(answer).finish()))
+  })
+
+  const injector = server.createConnectionInjector(credentials(config))
+  return {
+    accept(connection) {
+      injector.injectConnection(connection)
+      // It was accepted paused, in case it had to go to another process.
+      if (!config.extAuthzCertificate) connection.resume()
+    },
+    close: () => new Promise((resolve) => server.tryShutdown(() => resolve())),
+  }
+}
+
+function credentials({
+  extAuthzCertificate: pair,
+  ext_authz_client_ca: clientCa,
+}: Config): ServerCredentials {
+  if (!pair) return ServerCredentials.createInsecure()
+  const own = { cert_chain: Buffer.from(pair.certificate.text), private_key: Buffer.from(pair.key.text) }
+  return ServerCredentials.createSsl(clientCa ? Buffer.from(clientCa) : null, [own], !!clientCa)
+}

@@ -1,0 +1,62 @@
+import { balancesByHash, type Config, ROUTING_KEY_HEADER, type Route } from '../config/config.ts'
+import type { Template, Variable } from '../config/template.ts'
+import { digest } from '../crypto/keys.ts'
+import { claimText } from '../identity/assertions.ts'
+import type { Principal } from '../identity/authenticator.ts'
+import type { Identity } from '../identity/identity.ts'
+
+export const ASSERTION_HEADER = 'x-pomerium-jwt-assertion'
+
+/** What an upstream is told about one caller on one route, whichever request it is. */
+export interface IdentityHeaders {
+  headers: [name: string, value: string][]
+  /** The route's `set_request_headers`, with the variables that name the caller's tokens filled in. */
+  templates: [name: string, template: Template][]
+}
+
+export function identityHeaders(
+  { config, identity }: { config: Config; identity: Identity },
+  principal: Principal | undefined,
+  route: Route,
+  host: string,
+): IdentityHeaders {
+  const claims = identity.assertions.claims(principal, host, route)
+  let jwt: string | undefined
+  const assertion = () => {
+    jwt ??= identity.assertions.sign(claims)
+    return jwt
+  }
+
+  const headers: IdentityHeaders['headers'] = []
+  if (route.pass_identity_headers ?? config.pass_identity_headers) {
+    headers.push([ASSERTION_HEADER, assertion()])
+    const values = new Map(Object.entries(claims))
+    for (const [name, claim] of config.jwt_claims_headers ?? [])
+      headers.push([name, claimText(values.get(claim))])
+  }
+  if (route.kubernetes_service_account_token && principal) {
+    const { user } = principal
+    headers.push(
+      ['authorization', `Bearer ${route.kubernetes_service_account_token}`],
+      ['impersonate-user', (!user.emailUnverified && user.email) || user.id],
+    )
+    if (claims.groups.length > 0) headers.push(['impersonate-group', claimText(claims.groups)])
+  }
+  if (principal && balancesByHash(route)) {
+    headers.push([ROUTING_KEY_HEADER, digest(principal.session?.id ?? principal.user.id)])
+  }
+
+  const tokens = () =>
+    principal?.session ? identity.sessions.tokensOf(principal.session) : principal?.tokens
+  const variables: Partial<Record<Variable, () => string>> = {
+    jwt: assertion,
+    id_token: () => tokens()?.idToken ?? '',
+    access_token: () => tokens()?.accessToken ?? '',
+  }
+  const fill = (part: Template[number]) =>
+    typeof part === 'object' && 'variable' in part ? (variables[part.variable]?.() ?? part) : part
+  return {
+    headers,
+    templates: [...route.requestHeaders].map(([name, template]) => [name, template.map(fill)]),
+  }
+}

@@ -1,0 +1,118 @@
+import { isNavigation, programRefusal, type Refusal, type Reply, ROBOTS_REPLY } from '../common/refusal.ts'
+import type { Route } from '../config/config.ts'
+import type { Principal } from '../identity/authenticator.ts'
+import type { Credentials } from '../identity/credentials.ts'
+import type { Identity } from '../identity/identity.ts'
+import { MAX_RETURN_URL_LENGTH } from '../identity/sign-in.ts'
+import { asLocation } from '../routing/redirects.ts'
+import { publicOrigin, type RouteTable } from '../routing/table.ts'
+import { SESSION_IN_QUERY } from './forwarding.ts'
+import type { HttpCheck } from './request.ts'
+
+/** Renders the page for a refusal. `returnTo` is where a user who switches account comes back to. */
+export type RefusalPage = (refusal: Refusal, principal?: Principal, returnTo?: string) => Promise<Reply>
+
+/** A request that its route's policy did not allow. */
+export interface Stopped {
+  request: HttpCheck
+  route: Route
+  host: string
+  credentials: Credentials
+  principal: Principal | undefined
+}
+
+const MESSAGES: Record<number, string> = {
+  400: 'The host or path of this address is malformed or ambiguous. Check the link that brought you here.',
+  401: 'This needs a valid session or token. Sign in, then try again.',
+  403: 'You are not allowed to open this page. If you should be, send the request ID to your administrator.',
+  404: 'There is no app at this address. Check it for typing errors.',
+  414: `This address is too long to return to after signing in; the limit is ${MAX_RETURN_URL_LENGTH} characters. Sign in at the app's start page first.`,
+  431: 'Your identity is too large to pass to this app. Ask your administrator to set jwt_groups_filter.',
+  450: 'This page does not accept your device. Ask your administrator to approve it, or use another.',
+  495: 'This page needs a valid client certificate. Install one, then restart your browser.',
+  503: 'Access could not be checked just now. Try again in a moment.',
+}
+
+const redirect = (location: string, setCookies: string[] = []): Reply => ({
+  status: 302,
+  headers: [
+    ['location', location],
+    ['cache-control', 'no-store'],
+    ...setCookies.map((cookie): [string, string] => ['set-cookie', cookie]),
+  ],
+  body: '',
+})
+
+/** Words each way of saying no for the kind of client that asked. */
+export class Refusals {
+  readonly #identity: Identity
+  readonly #table: RouteTable
+  readonly #page: RefusalPage
+
+  constructor(identity: Identity, table: RouteTable, page: RefusalPage) {
+    this.#identity = identity
+    this.#table = table
+    this.#page = page
+  }
+
+  refuse(
+    request: HttpCheck,
+    status: number,
+    stopped?: Stopped,
+    message = MESSAGES[status] ?? '',
+  ): Reply | Promise<Reply> {
+    if (request.path === '/robots.txt' && status !== 503) return ROBOTS_REPLY
+    const refusal = { status, message, requestId: request.requestId }
+    return (
+      programRefusal(request.headers, refusal) ??
+      this.#page(refusal, stopped?.principal, stopped && urlOf(stopped))
+    )
+  }
+
+  /** `asking` is the route whose policy wants the login. */
+  login(stopped: Stopped, asking: Route): Reply | Promise<Reply> {
+    const { request, route, host, credentials } = stopped
+    if (!route.idp || !asking.policy.asksForLogin || !canFollowRedirect(stopped))
+      return this.refuse(request, 401)
+    const returnTo = urlOf(stopped)
+    if (returnTo.length > MAX_RETURN_URL_LENGTH) return this.refuse(request, 414)
+    const site = publicOrigin(route.from, host)
+    const signIn = {
+      site,
+      returnTo,
+      idpId: route.idp.id,
+      companions: this.#table.companionsOf(route),
+      beganInsecurely: request.scheme === 'http' && route.from.scheme === 'https',
+    }
+    const authenticator = this.#table.authenticatorFor(site)
+    const { location, setCookies } = this.#identity.signIns.begin(
+      authenticator,
+      signIn,
+      credentials.cookies.ours,
+    )
+    return redirect(location, setCookies)
+  }
+
+  device(stopped: Stopped, type: string): Reply | Promise<Reply> {
+    const { request, route, host, principal } = stopped
+    if (!principal?.session || !canFollowRedirect(stopped)) {
+      return this.refuse(
+        request,
+        401,
+        undefined,
+        'This needs a verified device. Open it in your browser first.',
+      )
+    }
+    const query = new URLSearchParams({ pomerium_device_type: type, pomerium_redirect_uri: urlOf(stopped) })
+    return redirect(`${publicOrigin(route.from, host)}/.pomerium/webauthn?${query}`)
+  }
+}
+
+const urlOf = ({ route, host, request }: Stopped): string =>
+  publicOrigin(route.from, host) + asLocation(request.target)
+
+const canFollowRedirect = ({ request, credentials }: Stopped): boolean =>
+  credentials.token === undefined &&
+  request.path !== '/robots.txt' &&
+  !SESSION_IN_QUERY.test(request.target) &&
+  isNavigation(request.headers)

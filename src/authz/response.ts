@@ -1,0 +1,46 @@
+import type { Reply } from '../common/refusal.ts'
+import { CheckResponse, HeaderAppendAction } from '../gen/envoy/service/auth/v3/external_auth.ts'
+
+const OK = 0
+const PERMISSION_DENIED = 7
+const UNAUTHENTICATED = 16
+
+export interface RequestEdits {
+  set: Iterable<[name: string, value: string]>
+  /** Envoy removes after it sets, so no name may be in both. */
+  remove: string[]
+  removeFromQuery: string[]
+}
+
+/** A line break would make Envoy fail the request. Other text goes out as UTF-8. */
+const headerOption = ([key, value]: [string, string], appendAction: HeaderAppendAction) => ({
+  header: { key, value: value.replace(/(?!\t)\p{Cc}/gu, ' ').trim() },
+  appendAction,
+})
+
+function encode(response: CheckResponse): Buffer {
+  const { buffer, byteOffset, byteLength } = CheckResponse.encode(response).finish()
+  return Buffer.from(buffer, byteOffset, byteLength)
+}
+
+export function encodeAllow({ set, remove, removeFromQuery }: RequestEdits): Buffer {
+  // Envoy 1.37 appends to a client's copy unless it is told otherwise.
+  const headers = Array.from(set, (header) =>
+    headerOption(header, HeaderAppendAction.OVERWRITE_IF_EXISTS_OR_ADD),
+  )
+  return encode({
+    status: { code: OK },
+    okResponse: { headers, headersToRemove: remove, queryParametersToRemove: removeFromQuery },
+    deniedResponse: undefined,
+  })
+}
+
+/** Has Envoy send `reply` to the client, whatever its status, and nothing to the upstream. */
+export function encodeReply({ status, headers, body }: Reply): Buffer {
+  const lines = headers.map((header) => headerOption(header, HeaderAppendAction.APPEND_IF_EXISTS_OR_ADD))
+  return encode({
+    status: { code: status === 401 ? UNAUTHENTICATED : PERMISSION_DENIED },
+    deniedResponse: { status: { code: status }, headers: lines, body },
+    okResponse: undefined,
+  })
+}

@@ -1,0 +1,35 @@
+import { SetupError } from '../common/errors.ts'
+import { createCommandLogger } from '../common/log.ts'
+import { asciiLowerCase } from '../common/text.ts'
+import type { Identity } from '../identity/identity.ts'
+import { identityFor, openConfiguredStore } from '../server/runtime.ts'
+import { type ConfigOption, readConfig } from './config-file.ts'
+
+export interface AdminOptions extends ConfigOption {
+  json?: boolean
+  user?: string
+}
+
+/** Opens the store beside any running server. Audit lines go to standard error. */
+export async function withIdentity(
+  options: ConfigOption,
+  work: (identity: Identity) => Promise<void>,
+): Promise<void> {
+  const config = readConfig(options, 'sidecar', { quiet: true })
+  if (config.databroker_storage_type === 'memory') {
+    throw new SetupError(
+      'The memory store exists only inside the server.',
+      'Set databroker_storage_type to file, postgres or redis.',
+    )
+  }
+  const log = createCommandLogger()
+  const store = await openConfiguredStore(config, log)
+  try {
+    await work(identityFor(config, { store, log }))
+  } finally {
+    await store.close()
+  }
+}
+
+export const isUser = (wanted: string, { user, email }: { user: string; email: string }): boolean =>
+  wanted === user || (email !== '' && asciiLowerCase(wanted) === asciiLowerCase(email))

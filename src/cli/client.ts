@@ -1,0 +1,55 @@
+import { printLoginUrl } from '../client/browser-login.ts'
+import { createClient } from '../client/index.ts'
+import { describeError, SetupError } from '../common/errors.ts'
+import { decodeText, readFromDisk } from '../config/files.ts'
+import { print, remark, timestamp, UsageError } from './output.ts'
+
+interface Options {
+  browser: boolean
+  caCert?: string
+}
+
+function connect(target: string, { browser, caCert }: Options) {
+  const url = URL.parse(target.includes('://') ? target : `https://${target}`)
+  if (!url || !/^https?:$/.test(url.protocol))
+    throw new UsageError('That is not the URL of an app.', 'Write it as https://app.example.com.')
+  const client = createClient({
+    ca: caCert && readAuthorities(caCert),
+    openBrowser: browser ? undefined : printLoginUrl,
+  })
+  return { client, origin: url.origin }
+}
+
+function readAuthorities(file: string): string {
+  try {
+    return decodeText(readFromDisk(file))
+  } catch (error) {
+    throw new SetupError(
+      `Cannot read ${file}: ${describeError(error)}.`,
+      'Give --ca-cert the path of a PEM file.',
+    )
+  }
+}
+
+export async function login(target: string, options: Options): Promise<void> {
+  const { client, origin } = connect(target, options)
+  await client.login(origin)
+  remark(`Signed in to ${origin}.`)
+}
+
+export async function token(target: string, options: Options & { format: string }): Promise<void> {
+  const { client, origin } = connect(target, options)
+  const { jwt, expiresAt } = await client.token(origin)
+  // kubectl puts "Bearer " in front.
+  const status = {
+    token: `Pomerium-${jwt}`,
+    expirationTimestamp: expiresAt && timestamp(expiresAt.getTime()),
+  }
+  const credential = { apiVersion: 'client.authentication.k8s.io/v1', kind: 'ExecCredential', status }
+  print(options.format === 'raw' ? jwt : JSON.stringify(credential))
+}
+
+export async function logout(target: string, options: Options): Promise<void> {
+  const { client, origin } = connect(target, options)
+  remark((await client.logout(origin)) ? `Signed out of ${origin}.` : `You were not signed in to ${origin}.`)
+}

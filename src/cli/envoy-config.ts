@@ -1,0 +1,21 @@
+import { sidecarAddresses } from '../config/config.ts'
+import { buildResources, staticBootstrap } from '../envoy/resources.ts'
+import { listenerCertificates } from '../envoy/self-signed.ts'
+import { type ConfigOption, readConfig } from './config-file.ts'
+import { print, printJson, remark } from './output.ts'
+import { toYaml } from './yaml.ts'
+
+const HEADER = `# Run this beside "limen serve --no-envoy". Print it again when a route's match or upstream changes:
+# the route ids depend on those, and Limen denies an id that it does not know.`
+
+export async function envoyConfig(options: ConfigOption & { json?: boolean }): Promise<void> {
+  const config = readConfig(options, 'standalone')
+  const certificates = await listenerCertificates(config, Date.now(), (message) =>
+    remark(`warning: ${message}`),
+  )
+  const bootstrap = staticBootstrap(
+    buildResources(config, certificates, { ...sidecarAddresses(config), xdsFolder: undefined }),
+  )
+  if (options.json) printJson(bootstrap)
+  else print(`${HEADER}\n${toYaml(bootstrap)}`)
+}

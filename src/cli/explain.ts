@@ -1,0 +1,85 @@
+import { printable } from '../common/text.ts'
+import { readFromDisk } from '../config/files.ts'
+import { ConfigError, Problems } from '../config/problems.ts'
+import { Reader } from '../config/reader.ts'
+import type { Trace } from '../policy/trace.ts'
+import { selectRoutes } from '../routing/select.ts'
+import { RouteTable } from '../routing/table.ts'
+import { type ConfigOption, readConfig } from './config-file.ts'
+import { paint, print, printJson, UsageError } from './output.ts'
+import { type Answer, answer, QUESTION_FIELDS, strictSection } from './question.ts'
+
+type Flag = 'method' | 'ip' | 'claims' | 'serviceAccount' | 'device' | 'principal' | 'clientCert' | 'time'
+
+interface Options extends ConfigOption, Partial<Record<Flag, string>> {
+  header?: string[]
+  route?: string[]
+  json?: boolean
+}
+
+const COLOURS = { allow: 'green', login: 'yellow', device: 'yellow', deny: 'red' } as const
+
+export function explain(url: string, options: Options): void {
+  const question = readQuestion(url, options)
+  const config = readConfig(options, 'offline', { quiet: true })
+  const result = answer(question, config, new RouteTable(config, selectRoutes(config, options.route ?? [])))
+  const { decision, route, reasons } = result
+  if (options.json) printJson({ decision, route: route?.label ?? null, reasons })
+  else print(describe(result))
+}
+
+function readQuestion(url: string, options: Options) {
+  const { method, ip, claims, device, principal, time, serviceAccount, clientCert, header = [] } = options
+  const pairs = header.map((line) => /^([^:]+):(.*)$/s.exec(line)?.slice(1))
+  if (pairs.includes(undefined))
+    throw new UsageError('--header needs a colon.', "Write it as --header 'Origin: https://a.example'.")
+  const headers = Object.fromEntries(pairs as [string, string][])
+  const flags = {
+    url: url || ' ',
+    method,
+    ip,
+    claims,
+    device,
+    principal,
+    time,
+    headers,
+    service_account: serviceAccount,
+    client_cert_file: clientCert,
+  }
+
+  const problems = new Problems(() => ({ source: 'arguments' }))
+  const reader = new Reader(problems, { readFile: readFromDisk, configFile: 'arguments', needsFiles: true })
+  const given = Object.fromEntries(Object.entries(flags).filter(([, value]) => value !== undefined))
+  const question = reader.section(strictSection(QUESTION_FIELDS), given, [])
+  try {
+    problems.settle()
+  } catch (error) {
+    const [first] = error instanceof ConfigError ? error.problems : []
+    throw first ? new UsageError(`${first.key} ${first.cause}.`, first.fix) : error
+  }
+  return question
+}
+
+export function describe({ decision, status, reasons, route, path, rules }: Answer): string {
+  const upstreams = route?.to?.map(({ url }) => url.href.replace(/\/$/, '')).join(', ')
+  const lines = [
+    `Route     ${printable(route?.label ?? 'none')}${upstreams ? ` → ${upstreams}` : ''}`,
+    ...(path ? [`Path      ${printable(path)}`] : []),
+    `Decision  ${paint(COLOURS[decision], decision)}${status ? ` (${status})` : ''}`,
+    `Reasons   ${reasons.join(', ')}`,
+  ]
+  return [...lines, ...rules.flatMap((rule) => ['', ...tree(rule, '', '')])].join('\n')
+}
+
+function tree({ label, holds, reasons, decisive, members }: Trace, branch: string, indent: string): string[] {
+  const mark = holds ? paint('green', '✓') : paint('red', '✗')
+  const note =
+    members.length > 0
+      ? ''
+      : `  ${paint('dim', reasons.join(', '))}${decisive ? paint('bold', '  ← decided') : ''}`
+  const below = members.flatMap((member, index) => {
+    const isLast = index === members.length - 1
+    return tree(member, indent + (isLast ? '└─ ' : '├─ '), indent + (isLast ? '   ' : '│  '))
+  })
+  return [`${branch}${mark} ${printable(label)}${note}`, ...below]
+}

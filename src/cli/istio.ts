@@ -1,0 +1,91 @@
+import { istioResources } from '../envoy/istio.ts'
+import { missingSecrets, sidecarPatch } from '../envoy/sidecar-patch.ts'
+import { selectRoutes } from '../routing/select.ts'
+import { type ConfigOption, readConfig } from './config-file.ts'
+import { print, remark, UsageError } from './output.ts'
+import { toYaml } from './yaml.ts'
+
+interface Options extends ConfigOption {
+  selector?: string[]
+  namespace: string
+  envoyFilter?: boolean
+  meshConfig?: boolean
+  patch?: boolean
+  image: string
+  route?: string[]
+}
+
+const comment = (...parts: string[]): string => parts.join('\n').replace(/^/gm, '# ').replace(/ +$/gm, '')
+const indented = (text: string): string => text.replace(/^/gm, '  ')
+
+function parseLabels(selectors: string[]): Record<string, string> {
+  const pairs = selectors.flatMap((selector) => selector.split(','))
+  const labels = pairs.map((pair) => /^([\w./-]+)=([\w.-]*)$/.exec(pair.trim())?.slice(1))
+  if (labels.includes(undefined))
+    throw new UsageError('--selector needs key=value.', 'Write it as --selector app=wiki.')
+  return Object.fromEntries(labels as [string, string][])
+}
+
+export function istio(options: Options): void {
+  const { namespace, selector = [], image, route: routeNames = [] } = options
+  if (selector.length === 0 && !options.meshConfig && !options.patch) {
+    throw new UsageError(
+      '--selector is missing.',
+      "Name a label of the workload's pods, as in --selector app=wiki.",
+    )
+  }
+  if (!/^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$/.test(namespace)) {
+    throw new UsageError(
+      '--namespace is not the name of a namespace.',
+      'Use lower-case letters, digits and hyphens.',
+    )
+  }
+  const labels = parseLabels(selector)
+  const config = readConfig(options, 'offline')
+  const hosts = new Set(selectRoutes(config, routeNames).map(({ from }) => from.host))
+  const resources = istioResources(config, { namespace, labels })
+  const meshConfig = toYaml(resources.meshConfig)
+  if (options.meshConfig) {
+    print(meshConfig)
+    return
+  }
+
+  if (hosts.size > 1 && routeNames.length === 0) {
+    remark(
+      "warning: the config has several hosts. Pass --route NAME, or a forged Host header can pick another app's policy.",
+    )
+  }
+  const patch = toYaml(sidecarPatch(config, { image, routeNames }))
+  const secrets = missingSecrets(config).map((key) => `--from-file=${key}`)
+  const patchSteps = [
+    `  kubectl -n ${namespace} create configmap limen --from-file=config.yaml=YOUR_CONFIG`,
+    ...(secrets.length > 0
+      ? [`  kubectl -n ${namespace} create secret generic limen ${secrets.join(' ')}`]
+      : []),
+    `  kubectl -n ${namespace} patch deployment YOUR_APP --patch-file patch.yaml`,
+  ]
+  if (options.patch) {
+    print(`${comment('Save this as patch.yaml, then:', ...patchSteps)}\n${patch}`)
+    return
+  }
+
+  const meshSteps = [
+    'Before you apply this, add the provider to meshConfig (--mesh-config prints it alone):',
+    indented(meshConfig),
+    'A workload may have one CUSTOM provider; with two, Istio denies everything. Look for others with:',
+    "  kubectl get authorizationpolicy -A -o custom-columns='NS:.metadata.namespace,NAME:.metadata.name,PROVIDER:.spec.provider.name'",
+    '',
+  ]
+  const steps = [
+    ...(options.envoyFilter ? [] : meshSteps),
+    `If a Sidecar resource limits egress, it must list ./${resources.host}.`,
+    '',
+    'Add the sidecar container with this patch (--patch prints it alone):',
+    indented(patch),
+  ]
+  const documents = [
+    resources.serviceEntry,
+    options.envoyFilter ? resources.envoyFilter : resources.authorizationPolicy,
+  ]
+  print(`${comment(...steps)}\n${documents.map(toYaml).join('\n---\n')}`)
+}

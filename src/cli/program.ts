@@ -1,0 +1,165 @@
+import { createRequire } from 'node:module'
+import { Command, Option } from 'commander'
+
+// Each command's code is loaded when it runs, so that `serve` starts fast and stays small.
+
+const { version } = createRequire(import.meta.url)('../../package.json') as { version: string }
+
+export const program = new Command('limen')
+  .description('An identity-aware authorization sidecar for Envoy.')
+  .version(version)
+  .exitOverride()
+  .showHelpAfterError('Add --help for the usage.')
+  .addHelpText('after', '\nExit status: 0 done, 1 failed, 2 wrong usage.')
+
+const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value]
+const examples = (...lines: string[]): string => `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`
+const json = () => new Option('--json', 'print JSON')
+const routeNames = (description: string) => new Option('--route <name...>', description)
+
+const command = (parent: Command, usage: string, description: string): Command =>
+  parent
+    .command(usage)
+    .description(description)
+    .option('-c, --config <file>', 'the config file (default: config.yaml)')
+
+program.commandsGroup('Run:')
+
+command(program, 'serve', 'Run Limen, and Envoy in front of it')
+  .option('--no-envoy', "only answer an Envoy that you run, or Istio's")
+  .addOption(routeNames('match only among the routes with these names (needs --no-envoy)'))
+  .action(async (options) => (await import('./serve.ts')).serveCommand(options))
+
+command(program, 'envoy-config', 'Print a complete Envoy config for "serve --no-envoy"')
+  .addOption(json())
+  .action(async (options) => (await import('./envoy-config.ts')).envoyConfig(options))
+
+command(program, 'istio', 'Print what an Istio workload needs to use Limen as its sidecar')
+  .option('--selector <key=value>', "a label of the workload's pods; repeat it for more", collect)
+  .option('-n, --namespace <name>', "the workload's namespace", 'default')
+  .addOption(
+    new Option('--envoy-filter', 'print the variant that needs no mesh setting').conflicts([
+      'meshConfig',
+      'patch',
+    ]),
+  )
+  .addOption(new Option('--mesh-config', 'print the meshConfig fragment').conflicts('patch'))
+  .option('--patch', 'print the Deployment patch that adds the sidecar container')
+  .option('--image <name>', "the sidecar's image", 'limen:sidecar')
+  .addOption(routeNames('confine the sidecar to the routes with these names'))
+  .addHelpText('after', examples('limen istio --selector app=wiki -n docs | kubectl apply -f -'))
+  .action(async (options) => (await import('./istio.ts')).istio(options))
+
+program.commandsGroup('Configure:')
+
+command(program, 'init', 'Write a commented starter config with fresh secrets')
+  .argument('[file]', 'the same as -c')
+  .option('--force', 'replace the file if it exists')
+  .action(async (file, options) => (await import('./init.ts')).init({ config: file, ...options }))
+
+command(program, 'check', 'Validate the config without the network, and list every problem')
+  .option('--no-envoy', 'for use behind your own Envoy, where routes need no "to"')
+  .addOption(json())
+  .action(async (options) => (await import('./check.ts')).check(options))
+
+command(program, 'explain <url>', 'Show the route, the decision and the rules for a request')
+  .option('--method <method>', 'the request method', 'GET')
+  .option('--ip <address>', "the connection's peer", '127.0.0.1')
+  .option('--header <header>', 'a header, as "Name: value"; repeat it for more', collect)
+  .option('--claims <json>', "the user's claims; without them the request is anonymous")
+  .option('--service-account <name>', 'ask as this service account, with the groups in --claims')
+  .option('--device <json>', 'a proven device, such as {"type":"any","approved":true}')
+  .option('--principal <id>', "the peer's SPIFFE id")
+  .option('--client-cert <file>', 'a client certificate, taken as valid')
+  .option('--time <date>', 'the time of the request (default: now)')
+  .addOption(routeNames('match only among the routes with these names'))
+  .addOption(json())
+  .addHelpText(
+    'after',
+    examples(`limen explain https://wiki.example.com/admin --claims '{"email":"ann@example.com"}'`),
+  )
+  .action(async (url, options) => (await import('./explain.ts')).explain(url, options))
+
+command(program, 'test <file>', 'Run a file of "explain" cases against the config')
+  .addOption(routeNames('match only among the routes with these names'))
+  .addOption(json())
+  .addHelpText(
+    'after',
+    `
+The file is a YAML or JSON list. Each case has "url" and "expect" (allow, login, device or deny), and may
+have name, method, ip, headers, claims, service_account, device, principal, client_cert_file, time and route:
+
+  - url: https://wiki.example.com/admin
+    claims: {email: ann@example.com, groups: [admins]}
+    expect: allow`,
+  )
+  .action(async (file, options) => (await import('./test.ts')).runCases(file, options))
+
+program.commandsGroup('Sign in from a terminal:')
+
+const clientCommand = (usage: string, description: string): Command =>
+  program
+    .command(usage)
+    .description(description)
+    .option('--no-browser', 'only print the login URL')
+    .option('--ca-cert <file>', 'also trust the authorities in this PEM file')
+
+clientCommand('login <url>', 'Sign in to an app with your browser, and keep the tokens').action(
+  async (url, options) => (await import('./client.ts')).login(url, options),
+)
+
+clientCommand('token <url>', 'Print a token for an app, refreshing or signing in as needed')
+  .addOption(
+    new Option('--format <format>', 'exec-credential is for kubectl')
+      .choices(['raw', 'exec-credential'])
+      .default('raw'),
+  )
+  .addHelpText('after', examples('curl -H "Authorization: Pomerium $(limen token $URL)" $URL'))
+  .action(async (url, options) => (await import('./client.ts')).token(url, options))
+
+clientCommand('logout <url>', 'End the session and forget its tokens').action(async (url, options) =>
+  (await import('./client.ts')).logout(url, options),
+)
+
+program.commandsGroup('Administer (these open the store directly):')
+
+const byUser = () => new Option('--user <id-or-email>', "only this user's")
+
+const sessions = program.command('sessions').description('List and revoke sessions')
+command(sessions, 'list', 'List live sessions')
+  .addOption(byUser())
+  .addOption(json())
+  .action(async (options) => (await import('./sessions.ts')).listSessions(options))
+command(sessions, 'revoke [id...]', 'End sessions, with their cookies and all their tokens')
+  .option('--user <id-or-email>', 'all sessions of this user')
+  .addOption(json())
+  .action(async (ids, options) => (await import('./sessions.ts')).revokeSessions(ids, options))
+
+const devices = program.command('devices').description('List, approve and revoke devices')
+command(devices, 'list', 'List registered devices')
+  .addOption(byUser())
+  .addOption(json())
+  .action(async (options) => (await import('./devices.ts')).listDevices(options))
+command(devices, 'approve <id>', 'Let a device satisfy "device: {approved: true}"')
+  .addOption(json())
+  .action(async (id, options) => (await import('./devices.ts')).changeDevice('approve', id, options))
+command(devices, 'revoke <id>', 'Remove a device, in every session at once')
+  .addOption(json())
+  .action(async (id, options) => (await import('./devices.ts')).changeDevice('remove', id, options))
+
+const accounts = program
+  .command('service-accounts')
+  .description('Create, list and revoke tokens for machines')
+command(accounts, 'create <name>', 'Create a service account, and print its token once')
+  .option('--group <name>', 'a group; repeat it for more', collect)
+  .option('--groups <names>', 'groups, parted by commas')
+  .option('--expires <duration>', "the token's life, such as 720h", '8760h')
+  .option('--description <text>', 'what it is for', '')
+  .addOption(json())
+  .action(async (name, options) => (await import('./service-accounts.ts')).createAccount(name, options))
+command(accounts, 'list', 'List service accounts')
+  .addOption(json())
+  .action(async (options) => (await import('./service-accounts.ts')).listAccounts(options))
+command(accounts, 'revoke <name-or-id>', 'End a service account and its token')
+  .addOption(json())
+  .action(async (name, options) => (await import('./service-accounts.ts')).revokeAccount(name, options))

@@ -1,0 +1,114 @@
+import { X509Certificate } from 'node:crypto'
+import { isIP } from 'node:net'
+import { judge } from '../authz/judge.ts'
+import type { Config, Route } from '../config/config.ts'
+import type { Fields, Section, Values } from '../config/schema/field.ts'
+import { certificates } from '../config/schema/key-types.ts'
+import { headers } from '../config/schema/network-types.ts'
+import { asMapping, boolean, custom, Invalid, object, scalar, text } from '../config/schema/types.ts'
+import { machineUser } from '../identity/service-accounts.ts'
+import { userFromClaims } from '../identity/user.ts'
+import type { Decision } from '../policy/decide.ts'
+import type { PolicyInput } from '../policy/input.ts'
+import { type Trace, tracePolicy } from '../policy/trace.ts'
+import { clientAddress } from '../routing/client-address.ts'
+import { asLocation } from '../routing/redirects.ts'
+import { resolve } from '../routing/resolve.ts'
+import type { RouteTable } from '../routing/table.ts'
+
+/** The path is kept as written, since the URL parser would tidy away the very spellings worth asking about. */
+const url = scalar('URL', (value) => {
+  const [, origin = '', path] = /^(https?:\/\/[^/?#]+)([^?#]*)/i.exec(value) ?? []
+  const host = URL.parse(origin)?.host
+  if (!host) throw new Invalid('is not a URL', 'Write it as https://app.example.com/path.')
+  return { host, path: asLocation(path || '/') }
+})
+
+const ip = scalar('address', (value) => {
+  if (isIP(value)) return value
+  throw new Invalid('is not an IP address', 'Write it as 192.0.2.1.')
+})
+
+const time = scalar('time', (value) => {
+  if (/^\d{4}-\d\d-\d\d/.test(value) && !Number.isNaN(Date.parse(value))) return Date.parse(value)
+  throw new Invalid('is not a date', 'Write it as 2030-01-31T09:00:00Z.')
+})
+
+const claims = custom('mapping', {}, (value) => {
+  try {
+    return asMapping(value)
+  } catch {
+    throw new Invalid('is not a JSON object', 'Write it as {"email": "ann@example.com"}.')
+  }
+})
+
+/** A request to decide, as the flags of `explain` and the cases of `test` describe it. */
+export const QUESTION_FIELDS = {
+  url: { type: url, doc: '' },
+  method: { type: text, fallback: 'GET', doc: '' },
+  ip: { type: ip, fallback: '127.0.0.1', doc: '' },
+  headers: { type: headers, doc: '' },
+  claims: { type: claims, doc: '' },
+  service_account: { type: text, doc: '' },
+  device: { type: object({}, { id: text, type: text, approved: boolean }), doc: '' },
+  principal: { type: text, doc: '' },
+  client_cert: { type: certificates, file: true, doc: '' },
+  time: { type: time, doc: '' },
+} as const satisfies Fields
+
+export const strictSection = <F extends Fields>(fields: F): Section<F> => ({
+  fields,
+  unsupported: [],
+  unknownIsError: () => true,
+})
+
+export interface Answer {
+  decision: Decision['kind']
+  reasons: readonly string[]
+  /** The status of a denial. */
+  status?: number | undefined
+  route?: Route
+  /** The reading of the path that decided. */
+  path?: string
+  rules: Trace[]
+}
+
+type Question = Omit<Values<typeof QUESTION_FIELDS>, 'files'>
+
+/** Resolves and judges with the code that Check runs. */
+export function answer(question: Question, config: Config, table: RouteTable): Answer {
+  const nowMs = question.time ?? Date.now()
+  const found = resolve(table, question.url ?? { host: '', path: '' }, nowMs)
+  if (found.kind === 'reserved') return { decision: 'allow', reasons: ['reserved-path'], rules: [] }
+  if (found.kind === 'refused')
+    return { decision: 'deny', status: found.status, reasons: [found.reason], rules: [] }
+
+  const input = policyInput(question, config, nowMs)
+  const { decision, reading } = judge(found.readings, input)
+  return {
+    decision: decision.kind,
+    reasons: decision.reasons,
+    status: decision.kind === 'deny' ? decision.status : undefined,
+    ...reading,
+    rules: tracePolicy(reading.route.policy, { ...input, path: reading.path }, decision),
+  }
+}
+
+function policyInput(question: Question, config: Config, nowMs: number): PolicyInput {
+  const { claims, service_account: name, device, client_cert } = question
+  const person = claims && userFromClaims(claims, config.idp_allow_unverified_email)
+  const headers = new Map(Object.entries(question.headers ?? {}))
+  return {
+    subject: name ? machineUser({ name, groups: [...(person?.groups ?? [])] }) : person,
+    devices: device ? [{ id: '', type: 'any', approved: false, ...device }] : [],
+    method: question.method.toUpperCase(),
+    path: question.url?.path ?? '',
+    headers,
+    ip: clientAddress(question.ip, headers.get('x-forwarded-for'), config),
+    principal: question.principal ?? '',
+    clientCertificate: client_cert
+      ? { certificate: new X509Certificate(client_cert), trusted: true }
+      : undefined,
+    nowMs,
+  }
+}

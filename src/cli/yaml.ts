@@ -1,0 +1,5 @@
+import { stringify } from 'yaml'
+
+/** Quoted as YAML 1.1 needs it, since Kubernetes and Envoy read "on" and "no" as booleans. */
+export const toYaml = (value: unknown): string =>
+  stringify(value, { version: '1.1', aliasDuplicateObjects: false, lineWidth: 0 }).trimEnd()

@@ -1,0 +1,64 @@
+import { spawn } from 'node:child_process'
+import { randomUUID } from 'node:crypto'
+import { once } from 'node:events'
+import { createServer } from 'node:http'
+import type { AddressInfo } from 'node:net'
+import { MINUTE_MS, within } from '../common/clock.ts'
+import { SetupError } from '../common/errors.ts'
+import { asCredential, type Credential } from './credential-files.ts'
+
+const LOGIN_TIMEOUT_MS = 10 * MINUTE_MS
+
+/** The script takes the tokens out of the address bar and the history. */
+const DONE_PAGE = `<!doctype html><html lang="en"><meta charset="utf-8"><meta name="color-scheme" content="light dark">
+<meta name="viewport" content="width=device-width"><title>Signed in · Limen</title><link rel="icon" href="data:,">
+<body style="font: 1rem/1.5 system-ui; text-align: center; margin-top: 20vh"><h1>You are signed in</h1>
+<p>You can close this tab and go back to your terminal.</p><script>history.replaceState(null, '', '/')</script>`
+
+export function printLoginUrl(url: string): void {
+  process.stderr.write(`Sign in with your browser:\n\n  ${url}\n\n`)
+}
+
+/** Prints the URL too, since there may be no browser to open. */
+export function openInBrowser(url: string): void {
+  printLoginUrl(url)
+  const system = { darwin: ['open'], win32: ['rundll32', 'url.dll,FileProtocolHandler'] }[
+    process.platform as string
+  ]
+  const [command = 'xdg-open', ...args] = process.env.BROWSER?.match(/\S+/g) ?? system ?? []
+  const filled = args.includes('%s') ? args.map((arg) => (arg === '%s' ? url : arg)) : [...args, url]
+  spawn(command, filled, { stdio: 'ignore', detached: true })
+    .on('error', () => {})
+    .unref()
+}
+
+/** Listens on loopback, behind a path that only the server learns, until the browser brings the tokens. */
+export async function receiveCredential(start: (redirectUri: string) => Promise<void>): Promise<Credential> {
+  const path = `/${randomUUID()}`
+  const server = createServer()
+  const received = new Promise<Credential>((resolve) => {
+    server.on('request', (request, response) => {
+      const url = URL.parse(request.url ?? '', 'http://localhost')
+      const param = (name: string) => (url?.pathname === path ? url.searchParams.get(name) : null)
+      const credential = asCredential({
+        jwt: param('pomerium_jwt'),
+        refresh_token: param('pomerium_refresh_token'),
+      })
+      if (!credential) return void response.writeHead(404).end()
+      const headers = { 'content-type': 'text/html', 'cache-control': 'no-store', connection: 'close' }
+      response.writeHead(200, headers).end(DONE_PAGE, () => resolve(credential))
+    })
+  })
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  try {
+    await start(`http://127.0.0.1:${(server.address() as AddressInfo).port}${path}`)
+    return await within(LOGIN_TIMEOUT_MS, received, () => {
+      throw new SetupError(
+        'Nobody signed in within ten minutes.',
+        'Run the command again, and open the link on this machine.',
+      )
+    })
+  } finally {
+    server.close().closeAllConnections()
+  }
+}

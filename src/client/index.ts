@@ -1,0 +1,137 @@
+import { SECOND_MS } from '../common/clock.ts'
+import { openInBrowser, receiveCredential } from './browser-login.ts'
+import { type Credential, CredentialFile, defaultFolder } from './credential-files.ts'
+import { ServerApi, systemFetch } from './server-api.ts'
+
+export interface ClientOptions {
+  /** Shows the user where to sign in. Default: prints the URL and opens the browser. */
+  openBrowser?: ((url: string) => void | Promise<void>) | undefined
+  /** Default: `~/.config/limen/credentials`, which the `limen` command uses too. */
+  credentialsDir?: string | undefined
+  /** More authorities to trust, as PEM. */
+  ca?: string | undefined
+  /** Sends the requests. With this, `ca` has no effect. */
+  fetch?: typeof globalThis.fetch | undefined
+}
+
+export interface Token {
+  /** Goes in `Authorization: Pomerium <jwt>`. */
+  jwt: string
+  expiresAt: Date | undefined
+}
+
+export interface Client {
+  /** Like the standard `fetch`, but signs in and refreshes as needed. */
+  fetch: typeof globalThis.fetch
+  /** A token that the server accepts now, after a refresh or a login if need be. */
+  token(url: string | URL): Promise<Token>
+  /** Signs in anew, whatever is stored. */
+  login(url: string | URL): Promise<Token>
+  /** Ends the session at the server and forgets it. Says whether there was one to forget. */
+  logout(url: string | URL): Promise<boolean>
+}
+
+const RENEW_AHEAD_MS = 60 * SECOND_MS
+
+/** The token's own times. Its signature is the server's to check. */
+function timesOf(jwt: string): { iat?: number; exp?: number } {
+  try {
+    return { ...JSON.parse(Buffer.from(jwt.split('.')[1] ?? '', 'base64url').toString()) }
+  } catch {
+    return { exp: 0 }
+  }
+}
+
+function isFresh({ jwt }: Credential): boolean {
+  const { iat = 0, exp = Infinity } = timesOf(jwt)
+  return exp * SECOND_MS - Date.now() > Math.min(RENEW_AHEAD_MS, ((exp - iat) * SECOND_MS) / 4)
+}
+
+function toToken({ jwt }: Credential): Token {
+  const { exp } = timesOf(jwt)
+  return { jwt, expiresAt: exp === undefined ? undefined : new Date(exp * SECOND_MS) }
+}
+
+export function createClient(options: ClientOptions = {}): Client {
+  const { openBrowser = openInBrowser, fetch: send = systemFetch(options.ca) } = options
+
+  function host(url: string | URL) {
+    const { origin } = new URL(url)
+    const file = new CredentialFile(options.credentialsDir ?? defaultFolder(), origin)
+    const api = new ServerApi(origin, send)
+    const logIn = async () =>
+      file.write(await receiveCredential(async (uri) => openBrowser(await api.loginUrl(uri))))
+
+    /** Replaces `unusable`, unless another process has done so while this one waited for the lock. */
+    const renew = (unusable: Credential | undefined) =>
+      file.locked(async () => {
+        const stored = file.read()
+        if (stored && stored.jwt !== unusable?.jwt && isFresh(stored)) return stored
+        const refreshed = stored?.refresh_token && (await api.refresh(stored.refresh_token))
+        return refreshed ? file.write(refreshed) : logIn()
+      })
+
+    async function current(): Promise<Credential> {
+      const stored = file.read()
+      if (stored && isFresh(stored)) return stored
+      return renew(stored).catch((error) => {
+        // The provider is down, and the old token has a little life left.
+        if (stored && (timesOf(stored.jwt).exp ?? 0) * SECOND_MS > Date.now()) return stored
+        throw error
+      })
+    }
+    return { file, api, logIn, renew, current }
+  }
+
+  function sendWith({ jwt }: Credential, request: Request): Promise<Response> {
+    const headers = new Headers(request.headers)
+    if (!headers.has('authorization')) {
+      headers.set('authorization', `Pomerium ${jwt}`)
+      return send(new Request(request, { headers }))
+    }
+    // Only Authorization is dropped on a redirect to another origin, so this header must follow none.
+    headers.set('x-pomerium-authorization', jwt)
+    return send(
+      new Request(request, { headers, redirect: request.redirect === 'error' ? 'error' : 'manual' }),
+    )
+  }
+
+  return {
+    async fetch(input, init) {
+      const request = new Request(input, init)
+      const { current, renew } = host(request.url)
+      const credential = await current()
+      const response = await sendWith(credential, request.clone())
+      // An app's own 401 is passed on, since the app has already acted on the request.
+      if (response.status !== 401 || response.headers.get('www-authenticate') !== 'Pomerium') return response
+      await response.body?.cancel()
+      return sendWith(await renew(credential), request)
+    },
+    async token(url) {
+      const { api, current, renew } = host(url)
+      const credential = await current()
+      const revoked = await api.refuses(credential.jwt).catch(() => false)
+      return toToken(revoked ? await renew(credential) : credential)
+    },
+    async login(url) {
+      const { file, logIn } = host(url)
+      return toToken(await file.locked(logIn))
+    },
+    logout(url) {
+      const { file, api } = host(url)
+      return file.locked(async () => {
+        const stored = file.read()
+        // An expired token can't end its session, which its refresh token would keep alive.
+        if (stored && !(await api.signOut(stored.jwt)) && stored.refresh_token) {
+          const refreshed = await api.refresh(stored.refresh_token)
+          if (refreshed) await api.signOut(file.write(refreshed).jwt)
+        }
+        file.remove()
+        return stored !== undefined
+      })
+    },
+  }
+}
+
+/** A `fetch` that signs in and refreshes, with the default options. */
+export const fetch: typeof globalThis.fetch = createClient().fetch

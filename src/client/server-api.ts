@@ -1,0 +1,90 @@
+import { EnvHttpProxyAgent } from 'undici'
+import { SECOND_MS } from '../common/clock.ts'
+import { describeError, SetupError } from '../common/errors.ts'
+import { lookup } from '../common/lookup.ts'
+import { trustedAuthorities } from '../common/trust.ts'
+import { asCredential, type Credential } from './credential-files.ts'
+
+export type Fetch = typeof globalThis.fetch
+
+const TIMEOUT_MS = 45 * SECOND_MS
+
+/** The platform's fetch, with the system's authorities, `ca`, and the proxy variables. */
+export function systemFetch(ca: string | undefined): Fetch {
+  let agent: object | undefined
+  return (input, init) => {
+    if (!agent) {
+      const tls = { ca: trustedAuthorities(ca) }
+      agent = new EnvHttpProxyAgent({ connect: { ...tls, lookup }, requestTls: tls })
+    }
+    return fetch(input, { dispatcher: agent as RequestInit['dispatcher'], ...init })
+  }
+}
+
+/** The endpoints of programmatic access on one host. */
+export class ServerApi {
+  readonly #origin: string
+  readonly #fetch: Fetch
+
+  constructor(origin: string, fetch: Fetch) {
+    this.#origin = origin
+    this.#fetch = fetch
+  }
+
+  async loginUrl(redirectUri: string): Promise<string> {
+    const { status, body } = await this.#call(
+      'GET',
+      `api/v1/login?pomerium_redirect_uri=${encodeURIComponent(redirectUri)}`,
+    )
+    if (status === 200 && /^https?:\/\/[\x21-\x7e]+$/.test(body)) return body
+    const fix =
+      status === 400
+        ? 'Keep "localhost" in its programmatic_redirect_domain_whitelist.'
+        : 'Give the URL of an app behind Limen.'
+    throw new SetupError(`${this.#origin} gave no login URL (status ${status}).`, fix)
+  }
+
+  /** Gives nothing if the server refuses the token for good. */
+  async refresh(refreshToken: string): Promise<Credential | undefined> {
+    const { status, body } = await this.#call('POST', 'api/v1/refresh', refreshToken)
+    if (status === 401) return undefined
+    const credential = status === 200 && body.startsWith('{') && asCredential(JSON.parse(body))
+    if (credential) return credential
+    throw new SetupError(
+      `${this.#origin} could not refresh the token (status ${status}).`,
+      'Your login is kept; try again soon.',
+    )
+  }
+
+  async refuses(jwt: string): Promise<boolean> {
+    return (await this.#call('GET', 'user', jwt)).status === 401
+  }
+
+  /** Says whether the token was still good. */
+  async signOut(jwt: string): Promise<boolean> {
+    const { status } = await this.#call('POST', 'sign_out', jwt)
+    if (status < 400 || status === 401) return status !== 401
+    throw new SetupError(
+      `${this.#origin} could not end the session (status ${status}).`,
+      'You are still signed in; try again soon.',
+    )
+  }
+
+  async #call(method: string, path: string, token?: string) {
+    try {
+      const response = await this.#fetch(`${this.#origin}/.pomerium/${path}`, {
+        method,
+        headers: { accept: 'application/json', ...(token && { authorization: `Pomerium ${token}` }) },
+        redirect: 'manual',
+        signal: AbortSignal.timeout(TIMEOUT_MS),
+      })
+      return { status: response.status, body: await response.text() }
+    } catch (error) {
+      const reason = describeError(error).replace(/^fetch failed: /, '')
+      const fix = /certificate/i.test(reason)
+        ? 'Trust its authority with --ca-cert FILE or NODE_EXTRA_CA_CERTS.'
+        : 'Check the URL and your connection.'
+      throw new SetupError(`Cannot reach ${this.#origin}: ${reason}.`, fix)
+    }
+  }
+}

@@ -1,0 +1,66 @@
+import {
+  CONTEXT,
+  type Config,
+  defaultPort,
+  hostKey,
+  isWildcard,
+  RESERVED_PATHS,
+  RESERVED_PREFIXES,
+  type Route,
+} from '../config/config.ts'
+import type { Origin } from '../config/schema/network-types.ts'
+import { HTTP_SERVICE_CLUSTER } from './clusters.ts'
+import type { NamedResource, Resource } from './parts.ts'
+import { checkContext, envoyRoutes, headerOptions, responseHeaders } from './route.ts'
+
+export const ROUTE_TABLE = 'routes'
+
+/** Without a route Envoy would not call Check, which answers this id, like any unknown one, with 404. */
+const UNMATCHED = {
+  match: { prefix: '/' },
+  direct_response: { status: 404 },
+  typed_per_filter_config: checkContext({ [CONTEXT.routeId]: '(none)' }),
+}
+
+export function routeTable(config: Config, clusterOf: (route: Route) => string | undefined): NamedResource {
+  // The web app decides for itself which of its pages may be framed.
+  const { 'x-frame-options': _framing, ...headers } = responseHeaders(config)
+  const toHttpService = (match: Resource) => ({
+    match,
+    route: { cluster: HTTP_SERVICE_CLUSTER, timeout: '45s' },
+    response_headers_to_add: headerOptions(headers, 'ADD_IF_ABSENT'),
+    typed_per_filter_config: checkContext({ [CONTEXT.internal]: 'true' }),
+  })
+  const reserved = RESERVED_PATHS.map((path) =>
+    toHttpService(RESERVED_PREFIXES.includes(`${path}/`) ? { path_separated_prefix: path } : { path }),
+  )
+
+  const hosts = new Map<string, { from: Origin; routes: Resource[] }>()
+  const wildcardRoutes: Resource[] = []
+  for (const route of config.routes) {
+    const key = hostKey(route.from)
+    if (!isWildcard(route.from) && !hosts.has(key)) hosts.set(key, { from: route.from, routes: [] })
+    ;(hosts.get(key)?.routes ?? wildcardRoutes).push(...envoyRoutes(route, clusterOf(route), config))
+  }
+  const authenticator = config.dedicatedAuthenticator
+  if (authenticator)
+    hosts.set(hostKey(authenticator), { from: authenticator, routes: [toHttpService({ prefix: '/' })] })
+
+  const domainsOf = (from: Origin): string[] => {
+    if (from.port) return [hostKey(from)]
+    const withPort = `${from.host}:${config.flags.match_any_incoming_port ? '*' : defaultPort(from)}`
+    return hosts.has(withPort) ? [from.host] : [from.host, withPort]
+  }
+  const virtualHost = (name: string, domains: string[], routes: Resource[]) => ({
+    name,
+    domains,
+    routes: [...reserved, ...routes, UNMATCHED],
+  })
+  return {
+    name: ROUTE_TABLE,
+    virtual_hosts: [
+      ...[...hosts].map(([name, { from, routes }]) => virtualHost(name, domainsOf(from), routes)),
+      virtualHost('other-hosts', ['*'], wildcardRoutes),
+    ],
+  }
+}

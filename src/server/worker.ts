@@ -1,0 +1,47 @@
+import type { Socket } from 'node:net'
+import { createGrpcServer, type GrpcServer } from '../authz/grpc-server.ts'
+import { createLogger } from '../common/log.ts'
+import { loadConfig } from '../config/load.ts'
+import { keepStartupSettings } from '../config/restart.ts'
+import { readFromSnapshot } from '../config/watch.ts'
+import { Runtime } from './runtime.ts'
+import type { Answer, Command, WorkerSetup } from './workers.ts'
+
+// The entry point of a worker process. It follows the main process's commands, and dies with it.
+
+let running: { runtime: Runtime; grpc: GrpcServer } | undefined
+let queue = Promise.resolve()
+
+async function configure(
+  { file, purpose, routeNames, first, latest }: WorkerSetup,
+  worker: number,
+): Promise<void> {
+  const load = (contents: WorkerSetup['first']) =>
+    loadConfig({ file, purpose, environment: process.env, readFile: readFromSnapshot(contents) }).config
+  const startedWith = running?.runtime.config ?? load(first)
+  const config =
+    latest === first && !running ? startedWith : keepStartupSettings(startedWith, load(latest)).config
+  if (running) return running.runtime.adopt(running.runtime.prepare(config))
+  const runtime = await Runtime.open(config, { log: createLogger(config.log_level), routeNames, worker })
+  running = { runtime, grpc: createGrpcServer(config, runtime) }
+}
+
+async function obey(command: Command & { id: number }): Promise<void> {
+  const answer: Answer = { id: command.id }
+  if (command.kind === 'configure') await configure(command.setup, command.worker)
+  if (command.kind === 'metrics') answer.metrics = await running?.runtime.metrics()
+  if (command.kind === 'stop' && running) {
+    running.runtime.isDraining = true
+    await running.grpc.close()
+    await running.runtime.close()
+  }
+  process.send?.(answer, undefined, {}, () => command.kind === 'stop' && process.exit(0))
+}
+
+process.on('message', (command: Command & { id: number }, connection) => {
+  if (command.kind !== 'connection') queue = queue.then(() => obey(command))
+  else if (connection) running?.grpc.accept(connection as Socket)
+})
+process.on('disconnect', () => process.exit(0))
+// A terminal sends these to the whole process group, and the main process decides what they mean.
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {})

@@ -1,0 +1,53 @@
+import { toList } from '../../common/text.ts'
+import type { IdpClient } from '../../config/config.ts'
+import type { Identity } from '../../identity/identity.ts'
+import { type LogoutNotice, ProviderRefusal } from '../../idp/provider.ts'
+import type { Visit } from '../visit.ts'
+
+/** OpenID Connect Back-Channel Logout. */
+export async function backchannelLogout(visit: Visit): Promise<Response> {
+  const { identity, config, log } = visit.services
+  try {
+    const token = (await visit.params()).get('logout_token')
+    if (!token)
+      throw new ProviderRefusal(
+        "it is missing; behind your own Envoy, route this path to Limen's HTTP service",
+      )
+    const client = addressee(token, [...config.idpClients.values()])
+    const provider = client && (await identity.context.providers.get(client.id))
+    if (!provider) throw new ProviderRefusal('it is for no client of this server')
+    const notice = await provider.verifyLogoutToken(token)
+
+    // Spent last, so that the provider can retry a logout that the store interrupted.
+    const id = `${client.id} ${notice.id}`
+    if (await identity.singleUse.isSpent('logout-token', id)) throw new ProviderRefusal('it has been used')
+    for (const session of await sessionsNamed(identity, notice)) {
+      if (session.idpId === client.id) await identity.sessions.end(session, 'sign_out', 'back-channel logout')
+    }
+    if (!(await identity.singleUse.spend('logout-token', id))) throw new ProviderRefusal('it has been used')
+    return new Response('')
+  } catch (error) {
+    if (!(error instanceof ProviderRefusal)) throw error
+    const description = `The logout_token was refused: ${error.message}.`
+    log.info({ request_id: visit.caller.requestId, error: description }, 'a back-channel logout was refused')
+    return Response.json({ error: 'invalid_request', error_description: description }, { status: 400 })
+  }
+}
+
+/** Only picks whose keys and audience to check the token against. */
+function addressee(token: string, clients: IdpClient[]): IdpClient | undefined {
+  try {
+    const audiences = toList(JSON.parse(Buffer.from(token.split('.')[1] ?? '', 'base64url').toString()).aud)
+    return clients.find(({ clientId }) => audiences.includes(clientId))
+  } catch {
+    return undefined
+  }
+}
+
+/** A session whose ID token had no `sid` can only be named by its user. */
+async function sessionsNamed({ sessions }: Identity, { subject, sessionId }: LogoutNotice) {
+  if (!subject) return sessions.findBy('sid', `${sessionId}`)
+  return (await sessions.findBy('sub', subject)).filter(
+    ({ claims }) => !sessionId || (claims.sid ?? sessionId) === sessionId,
+  )
+}

@@ -1,0 +1,65 @@
+import { isWildcard, type Route } from '../../config/config.ts'
+import { formatOrigin } from '../../config/schema/network-types.ts'
+import type { Principal } from '../../identity/authenticator.ts'
+import { CERTIFICATE_REQUIRED } from '../../policy/criterion.ts'
+import { decide } from '../../policy/decide.ts'
+import { decodePath } from '../../routing/path.ts'
+import { type RouteLink, routesPage } from '../pages/routes.ts'
+import type { Visit } from '../visit.ts'
+
+const entryPath = ({ match }: Route): string => (match.kind === 'regex' ? '/' : match.text)
+
+/** The routes whose front page this user may open, now or after proving a device. */
+async function openRoutes(visit: Visit, { user, session }: Principal): Promise<RouteLink[]> {
+  const { config, identity, clock } = visit.services
+  const input = {
+    subject: user,
+    devices: session ? await identity.devices.provenIn(session) : [],
+    method: 'GET',
+    headers: new Map(),
+    ip: visit.caller.ip,
+    principal: '',
+    clientCertificate: undefined,
+    nowMs: clock(),
+  }
+  const mayOpen = (route: Route) => {
+    const path = decodePath(entryPath(route))
+    const { kind, reasons } = decide(route.policy, { ...input, path })
+    // The certificate is not known here, so its absence is not held against the user.
+    if (reasons.join() === CERTIFICATE_REQUIRED) return route.policy.allow.test({ ...input, path }).holds
+    return kind === 'allow' || kind === 'device'
+  }
+  return config.routes
+    .filter((route) => route.served && !isWildcard(route.from) && mayOpen(route))
+    .map((route) => ({
+      id: route.id,
+      name: route.name ?? route.from.host.split('.', 1).join(),
+      from: formatOrigin(route.from),
+      path: entryPath(route),
+      description: route.description ?? '',
+      logoUrl: route.logo_url ?? '',
+    }))
+}
+
+const withRoutes =
+  (respond: (visit: Visit, routes: RouteLink[]) => Response | Promise<Response>) => async (visit: Visit) => {
+    if (!visit.services.config.flags.routes_portal)
+      return visit.problem(404, 'The list of routes is turned off.')
+    const principal = await visit.principal()
+    return principal ? respond(visit, await openRoutes(visit, principal)) : visit.askForLogin()
+  }
+
+export const routesPortal = withRoutes((visit, routes) => visit.page(routesPage(routes)))
+
+export const routesApi = withRoutes((_, routes) =>
+  Response.json({
+    routes: routes.map(({ id, name, from, description, logoUrl }) => ({
+      id,
+      name,
+      type: 'http',
+      from,
+      description,
+      logo_url: logoUrl,
+    })),
+  }),
+)

@@ -1,0 +1,53 @@
+import { MINUTE_MS } from '../../common/clock.ts'
+import { randomId } from '../../crypto/keys.ts'
+import { asLocation } from '../../routing/redirects.ts'
+import { deliver, LINK_SPENT, loginProblem, providerCallback, signedLogin } from '../login-steps.ts'
+import { FRAGMENT_PARAM, MAX_FRAGMENT_LENGTH, toProviderPage } from '../pages/forward.ts'
+import { redirect } from '../responses.ts'
+import type { Visit } from '../visit.ts'
+
+/** How long a user may stay at the provider. */
+const STATE_LIFETIME_MS = 15 * MINUTE_MS
+
+/** The authenticate host's entry: hands on the session that it remembers, or else goes to the provider. */
+export async function signIn(visit: Visit): Promise<Response> {
+  const { identity, loginStates, clock } = visit.services
+  const { ours: cookies } = visit.credentials.cookies
+  // The fragment never reached the server that signed this URL, so it is the one unsigned parameter.
+  const params = new URLSearchParams(visit.query)
+  const fragment = params.get(FRAGMENT_PARAM)
+  params.delete(FRAGMENT_PARAM)
+
+  const wanted = await signedLogin(visit, params)
+  if (wanted instanceof Response) return wanted
+  if (fragment && !wanted.programmaticId && fragment.length <= MAX_FRAGMENT_LENGTH) {
+    wanted.returnTo = `${wanted.returnTo.replace(/#.*/, '')}#${asLocation(fragment)}`
+  }
+  const provider = await identity.context.providers.get(wanted.idpId)
+  if (!provider)
+    return loginProblem(visit, wanted, 'This sign-in link is for a provider that is no longer set up.')
+  if (wanted.programmaticId && (await identity.singleUse.isSpent('login-url', wanted.programmaticId))) {
+    return loginProblem(visit, wanted, LINK_SPENT)
+  }
+
+  const session = wanted.chooseAccount
+    ? undefined
+    : await identity.authenticator.remembered(cookies, wanted.idpId)
+  if (session) return deliver(visit, wanted, session)
+  if (visit.headers.get('x-requested-with') === 'XMLHttpRequest') return visit.askForLogin()
+
+  const { binding, setCookies } = identity.signIns.bind(visit.site.origin, cookies)
+  const secrets = { nonce: randomId(), codeVerifier: randomId() + randomId() }
+  const state = loginStates.close({
+    signIn: wanted,
+    binding,
+    ...secrets,
+    expiresAtMs: clock() + STATE_LIFETIME_MS,
+  })
+  const attempt = { ...secrets, state, redirectUri: providerCallback(visit.site) }
+  const location = await provider.authorizationUrl(attempt, !!wanted.chooseAccount)
+  const mayHaveFragment = visit.runsScripts && fragment === null && !wanted.programmaticId
+  return mayHaveFragment
+    ? visit.page(toProviderPage(location), 200, setCookies)
+    : redirect(location, setCookies)
+}

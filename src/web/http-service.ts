@@ -1,0 +1,33 @@
+import { createServer, type RequestListener, type Server } from 'node:http'
+import { type Caller, requestIdOf } from '../common/caller.ts'
+import { CLIENT_ADDRESS_HEADER } from '../config/config.ts'
+
+/** As much as Envoy lets through. */
+const MAX_HEADER_BYTES = 132 * 1024
+
+/** The listener behind Envoy's routes for reserved paths. */
+export function createHttpService(fetch: (request: Request, caller: Caller) => Promise<Response>): Server {
+  let listener: Promise<RequestListener> | undefined
+
+  const load = async (): Promise<RequestListener> => {
+    const { getRequestListener } = await import('@hono/node-server')
+    return getRequestListener(
+      (request, { incoming }) =>
+        fetch(request, {
+          host: request.headers.get('host') ?? '',
+          ip: request.headers.get(CLIENT_ADDRESS_HEADER) ?? incoming.socket.remoteAddress ?? '',
+          requestId: requestIdOf({ get: (name) => request.headers.get(name) ?? undefined }),
+        }),
+      { hostname: 'limen' },
+    )
+  }
+
+  // Envoy closes idle connections first, so it never sends a request down one that is being closed.
+  return createServer(
+    { maxHeaderSize: MAX_HEADER_BYTES, keepAliveTimeout: 0 },
+    async (incoming, outgoing) => {
+      listener ??= load()
+      ;(await listener)(incoming, outgoing)
+    },
+  )
+}

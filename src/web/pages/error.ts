@@ -1,0 +1,55 @@
+import { html } from 'hono/html'
+import type { Refusal } from '../../common/refusal.ts'
+import type { User } from '../../identity/user.ts'
+import { accountName } from './format.ts'
+import { type Page, postButton } from './layout.ts'
+
+export interface Action {
+  label: string
+  href: string
+}
+
+interface Account {
+  user: User
+  /** Absent for a caller without a session, who has no account to switch from. */
+  csrfToken: string | undefined
+  returnTo: string | undefined
+}
+
+const TITLES: Record<number, string> = {
+  400: 'That did not work',
+  401: 'You are not signed in',
+  403: 'Access denied',
+  404: 'Nothing here',
+  405: 'Method not allowed',
+  429: 'Too many attempts',
+  450: 'Device not accepted',
+  495: 'Client certificate needed',
+  503: 'Temporarily unavailable',
+}
+
+export function errorPage(
+  { status, message, requestId }: Refusal,
+  { action, account }: { action?: Action | undefined; account?: Account | undefined } = {},
+): Page {
+  const title = TITLES[status] ?? (status < 500 ? 'Request too large' : 'Something went wrong')
+  const content = html`<section>
+<p class="status">Error ${status}</p>
+<h1>${title}</h1>
+${account && html`<p>You are signed in as <strong>${accountName(account.user)}</strong>.</p>`}
+${account?.user.emailUnverified && html`<p>Your identity provider has not verified this email address.</p>`}
+<p>${message}</p>
+${action && html`<div class="actions"><a class="button primary" href="${action.href}">${action.label}</a></div>`}
+${account?.csrfToken && accountActions(account)}
+<p class="foot soft small">Request ID <code>${requestId}</code></p>
+</section>`
+  return { title, content }
+}
+
+function accountActions({ csrfToken, returnTo }: Account) {
+  const fields = { switch_account: 'true', csrf_token: csrfToken, pomerium_redirect_uri: returnTo }
+  return html`<div class="actions row">
+${postButton('/.pomerium/sign_out', fields, html`<button class="primary">Switch account</button>`)}
+<a class="button" href="/.pomerium/">Your account</a>
+</div>`
+}
