@@ -42,6 +42,8 @@ static_resources:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
           explicit_http_config:
             http2_protocol_options: {}
+          # Node 20 ends a connection after a thousand Checks whose clients have left.
+          common_http_protocol_options: { max_requests_per_connection: 990 }
       load_assignment:
         cluster_name: limen
         endpoints:

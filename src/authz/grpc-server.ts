@@ -25,6 +25,12 @@ const unchanged = (bytes: Buffer): Buffer => bytes
 /** It is handed its connections, so that several processes can share one address. */
 export function createGrpcServer(config: Config, { check, isReady }: Handlers): GrpcServer {
   const server = new Server({ 'grpc.enable_channelz': 0 })
+  // Envoy resets a Check whose client has left. Node, from 22.10, can be told not to take that for an attack,
+  // but grpc-js has no option for it.
+  Object.assign(Reflect.get(server, 'commonServerOptions') ?? {}, {
+    streamResetBurst: 2 ** 30,
+    streamResetRate: 2 ** 30,
+  })
   // Messages stay bytes here, so that a malformed one is denied and an encoded answer can be used again.
   const register = (service: string, method: string, handler: handleUnaryCall<Buffer, Buffer>) =>
     server.register(`/${service}/${method}`, handler, unchanged, unchanged, 'unary')

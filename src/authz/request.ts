@@ -28,6 +28,7 @@ export function readCheck(message: Buffer, config: Config): HttpCheck | undefine
   if (!attributes || !http?.method) return undefined
   const { source, contextExtensions: context } = attributes
   const headers = http.headerMap?.headers.length ? joinRepeats(http.headerMap.headers) : http.headers
+  const peer = source?.address?.socketAddress?.address ?? ''
   return {
     method: http.method,
     scheme: http.scheme,
@@ -36,7 +37,10 @@ export function readCheck(message: Buffer, config: Config): HttpCheck | undefine
     path: withoutQuery(http.path),
     headers,
     body: http.rawBody.length > 0 ? http.rawBody : http.body,
-    ip: clientAddress(source?.address?.socketAddress?.address ?? '', headers.get('x-forwarded-for'), config),
+    ip: clientAddress(
+      { peer, forwardedFor: headers.get('x-forwarded-for'), isAppended: context.has(CONTEXT.appendsPeer) },
+      config,
+    ),
     requestId: requestIdOf(headers),
     principal: source?.principal ?? '',
     certificate: source?.certificate ?? '',

@@ -104,7 +104,7 @@ function policyInput(question: Question, config: Config, nowMs: number): PolicyI
     method: question.method.toUpperCase(),
     path: question.url?.path ?? '',
     headers,
-    ip: clientAddress(question.ip, headers.get('x-forwarded-for'), config),
+    ip: clientAddress({ peer: question.ip, forwardedFor: headers.get('x-forwarded-for') }, config),
     principal: question.principal ?? '',
     clientCertificate: client_cert
       ? { certificate: new X509Certificate(client_cert), trusted: true }

@@ -99,6 +99,8 @@ export const CONTEXT = {
   internal: 'internal',
   /** "valid" or "invalid", as Envoy found the client's certificate. */
   clientCertificate: 'client_certificate',
+  /** Present when Envoy has added its peer to X-Forwarded-For. */
+  appendsPeer: 'appends_peer',
 } as const
 
 /** Set by Check, and read by Envoy's hashing load balancers. */

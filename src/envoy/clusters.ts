@@ -10,8 +10,11 @@ export const HTTP_SERVICE_CLUSTER = 'limen-http-service'
 const UNLIMITED = 2 ** 32 - 1
 /** Envoy's default of 1024 each would fail requests in a burst. */
 const NO_LIMITS = { max_connections: UNLIMITED, max_pending_requests: UNLIMITED, max_requests: UNLIMITED }
-/** Limen deals connections out to its workers, so Envoy opens a new one now and then to even the load. */
-const CHECKS_PER_CONNECTION = 1000
+/**
+ * Envoy resets a Check whose client has left, and Node 20 ends a connection, with every Check on it, after
+ * a thousand resets. New connections also even the load, since Limen deals them out to its workers.
+ */
+const CHECKS_PER_CONNECTION = 990
 const HEALTH_CHECK_DEFAULTS = { timeout: '5s', interval: '10s', unhealthy_threshold: 3, healthy_threshold: 1 }
 
 export const PRESERVE_HEADER_CASE = {
@@ -45,8 +48,8 @@ const ownCluster = (name: string, address: Address): NamedResource => ({
   },
 })
 
-export function ownClusters(config: Config, target: Target, tls: Tls): NamedResource[] {
-  const rotation = config.workers > 1 ? { max_requests_per_connection: CHECKS_PER_CONNECTION } : undefined
+export function ownClusters(target: Target, tls: Tls): NamedResource[] {
+  const rotation = { max_requests_per_connection: CHECKS_PER_CONNECTION }
   return [
     {
       ...ownCluster(EXT_AUTHZ_CLUSTER, target.extAuthz),

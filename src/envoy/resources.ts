@@ -32,7 +32,7 @@ export function buildResources(config: Config, certificates: readonly KeyPair[],
   ]
   if (config.http_redirect_addr) listeners.push(redirectListener(config, config.http_redirect_addr))
   return {
-    ownClusters: ownClusters(config, target, tls),
+    ownClusters: ownClusters(target, tls),
     upstreamClusters: [...clusters.values()],
     listeners,
     routes,

@@ -16,11 +16,15 @@ export const EXT_AUTHZ_FILTER = 'envoy.filters.http.ext_authz'
 export const LUA_FILTER = 'envoy.filters.http.lua'
 export const REWRITE_SCRIPT = 'rewrite_response_headers'
 
-export const checkContext = (context_extensions: Record<string, string | undefined>): Resource => ({
-  [EXT_AUTHZ_FILTER]: typed('extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute', {
-    check_settings: { context_extensions },
-  }),
-})
+export function checkContext(config: Config, context: Record<string, string | undefined>): Resource {
+  const countsHops = config.xff_num_trusted_hops > 0 && !config.skip_xff_append
+  const context_extensions = { ...context, [CONTEXT.appendsPeer]: countsHops ? 'true' : undefined }
+  return {
+    [EXT_AUTHZ_FILTER]: typed('extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute', {
+      check_settings: { context_extensions },
+    }),
+  }
+}
 
 /** The global response headers with a route's own on top. */
 export function responseHeaders(config: Config, own: Record<string, string> = {}): Record<string, string> {
@@ -70,7 +74,7 @@ export function envoyRoutes(route: Route, cluster: string | undefined, config: C
     ),
     metadata: rewrites && { filter_metadata: { [LUA_FILTER]: { rewrites } } },
     typed_per_filter_config: {
-      ...checkContext({ [CONTEXT.routeId]: route.id, [CONTEXT.clientCertificate]: certificate }),
+      ...checkContext(config, { [CONTEXT.routeId]: route.id, [CONTEXT.clientCertificate]: certificate }),
       [LUA_FILTER]: rewrites && luaSwitch,
     },
   }))

@@ -41,6 +41,7 @@ export class EnvoySupervisor {
   async start(resources: Resources): Promise<void> {
     this.#files.addClusters(resources)
     this.#files.switchRoutes(resources)
+    this.#files.switchListeners(resources)
     const bootstrap = this.#files.write(
       'bootstrap',
       watchingBootstrap(resources, this.#folder, join(this.#folder, 'admin.sock')),
@@ -58,6 +59,7 @@ export class EnvoySupervisor {
     )
     await adopt()
     await this.#applying(`http.${MAIN_LISTENER}.rds.routes`, () => this.#files.switchRoutes(resources))
+    await this.#applying('listener_manager.lds', () => this.#files.switchListeners(resources))
 
     const { upstreamClusters } = resources
     this.#cleanUp = setTimeout(() => {

@@ -15,13 +15,6 @@ import { checkContext, envoyRoutes, headerOptions, responseHeaders } from './rou
 
 export const ROUTE_TABLE = 'routes'
 
-/** Without a route Envoy would not call Check, which answers this id, like any unknown one, with 404. */
-const UNMATCHED = {
-  match: { prefix: '/' },
-  direct_response: { status: 404 },
-  typed_per_filter_config: checkContext({ [CONTEXT.routeId]: '(none)' }),
-}
-
 export function routeTable(config: Config, clusterOf: (route: Route) => string | undefined): NamedResource {
   // The web app decides for itself which of its pages may be framed.
   const { 'x-frame-options': _framing, ...headers } = responseHeaders(config)
@@ -29,11 +22,18 @@ export function routeTable(config: Config, clusterOf: (route: Route) => string |
     match,
     route: { cluster: HTTP_SERVICE_CLUSTER, timeout: '45s' },
     response_headers_to_add: headerOptions(headers, 'ADD_IF_ABSENT'),
-    typed_per_filter_config: checkContext({ [CONTEXT.internal]: 'true' }),
+    typed_per_filter_config: checkContext(config, { [CONTEXT.internal]: 'true' }),
   })
   const reserved = RESERVED_PATHS.map((path) =>
     toHttpService(RESERVED_PREFIXES.includes(`${path}/`) ? { path_separated_prefix: path } : { path }),
   )
+
+  // Without a route Envoy would not call Check, which answers this id, like any unknown one, with 404.
+  const unmatched = {
+    match: { prefix: '/' },
+    direct_response: { status: 404 },
+    typed_per_filter_config: checkContext(config, { [CONTEXT.routeId]: '(none)' }),
+  }
 
   const hosts = new Map<string, { from: Origin; routes: Resource[] }>()
   const wildcardRoutes: Resource[] = []
@@ -54,7 +54,7 @@ export function routeTable(config: Config, clusterOf: (route: Route) => string |
   const virtualHost = (name: string, domains: string[], routes: Resource[]) => ({
     name,
     domains,
-    routes: [...reserved, ...routes, UNMATCHED],
+    routes: [...reserved, ...routes, unmatched],
   })
   return {
     name: ROUTE_TABLE,

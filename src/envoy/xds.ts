@@ -4,7 +4,7 @@ import { contentName, type NamedResource, type Resource, typed } from './parts.t
 import type { Resources } from './resources.ts'
 import { ROUTE_TABLE } from './virtual-hosts.ts'
 
-/** The files that Envoy watches. */
+/** The files that Envoy watches. Each step says whether it changed one. */
 export class XdsFiles {
   readonly #folder: string
   readonly #versions = new Map<string, string>()
@@ -14,18 +14,19 @@ export class XdsFiles {
     this.#folder = folder
   }
 
-  /** New clusters go in beside the old ones, which the routes in force still use. Says whether any are new. */
+  /** New clusters go in beside the old ones, which the routes in force still use. */
   addClusters({ secrets, upstreamClusters }: Resources): boolean {
     for (const secret of secrets)
       this.#publish(secret.name, 'extensions.transport_sockets.tls.v3.Secret', [secret])
     return this.#publishClusters([...this.#clusters.values(), ...upstreamClusters])
   }
 
-  /** Says whether the routes have changed. */
-  switchRoutes({ routes, listeners }: Resources): boolean {
-    const changed = this.#publish(ROUTE_TABLE, 'config.route.v3.RouteConfiguration', [routes])
-    this.#publish('listeners', 'config.listener.v3.Listener', listeners)
-    return changed
+  switchRoutes({ routes }: Resources): boolean {
+    return this.#publish(ROUTE_TABLE, 'config.route.v3.RouteConfiguration', [routes])
+  }
+
+  switchListeners({ listeners }: Resources): boolean {
+    return this.#publish('listeners', 'config.listener.v3.Listener', listeners)
   }
 
   dropOtherClusters({ upstreamClusters }: Pick<Resources, 'upstreamClusters'>): void {

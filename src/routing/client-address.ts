@@ -1,18 +1,37 @@
+import { networkInterfaces } from 'node:os'
 import type { Config } from '../config/config.ts'
+
+let ownAddresses: Set<string> | undefined
+
+/** In place of a loopback peer, Envoy writes one of its machine's own addresses. */
+function standsFor(entry: string | undefined, peer: string): boolean {
+  if (entry === peer) return true
+  if (peer !== '::1' && !peer.startsWith('127.')) return false
+  ownAddresses ??= new Set(
+    Object.values(networkInterfaces()).flatMap((all) => all?.map(({ address }) => address) ?? []),
+  )
+  return ownAddresses.has(entry ?? '')
+}
+
+export interface Forwarded {
+  peer: string
+  forwardedFor: string | undefined
+  /** Envoy has said that the last entry is its own. Otherwise that is told by the entry. */
+  isAppended?: boolean
+}
 
 /**
  * The connection's peer or, behind trusted proxies, the address that the outermost of them saw.
  * Entries further left in X-Forwarded-For are the client's own claims.
  */
 export function clientAddress(
-  peer: string,
-  forwardedFor: string | undefined,
+  { peer, forwardedFor, isAppended }: Forwarded,
   { xff_num_trusted_hops: hops, skip_xff_append }: Pick<Config, 'xff_num_trusted_hops' | 'skip_xff_append'>,
 ): string {
   if (hops === 0 || !forwardedFor) return peer
   const entries = forwardedFor.split(',').map((entry) => entry.trim())
-  // An Envoy at the edge has added the peer by now; an Istio sidecar has not.
-  if (!skip_xff_append && entries.at(-1) === peer) entries.pop()
+  // An Envoy at the edge has added its peer by now; an Istio sidecar has not.
+  if (isAppended || (!skip_xff_append && standsFor(entries.at(-1), peer))) entries.pop()
   const entry = entries.at(-hops) ?? peer
   return /^\[(.*)\](?::\d+)?$|^([\d.]+):\d+$/.exec(entry)?.slice(1).join('') ?? entry
 }

@@ -3,7 +3,7 @@ import type { RouteTable } from './table.ts'
 
 const MAX_TARGET_LENGTH = 8192
 /** Parsers disagree on these, so no redirect target may hold them. */
-const CONFUSING = /[\\\s\p{Cc}]/u
+const CONFUSING = /[\\\s\p{Cc}]|^(?!https?:\/\/|\/)/iu
 
 /** Reads a redirect target as a browser would. Send the browser to the result's `href`, never to `text`. */
 function parseTarget(text: string | null | undefined, base?: string): URL | undefined {
@@ -17,7 +17,7 @@ export function ownTarget(
   text: string | null | undefined,
   { table, base, alsoAllowed }: { table: RouteTable; base: string; alsoAllowed?: string | undefined },
 ): string | undefined {
-  const url = parseTarget(text, text?.startsWith('/') ? base : undefined)
+  const url = parseTarget(text, base)
   const origins = url && [
     table.site(url.host)?.origin,
     table.authenticatorFor(base),

@@ -16,7 +16,7 @@ export const secret = scalar('32 bytes in base64', (value) => {
 export function pemBlocks(value: string, kind: string): string[] {
   const pem = value.includes('-----BEGIN') ? value : Buffer.from(value, 'base64').toString()
   const blocks = pem.match(
-    new RegExp(`-----BEGIN [A-Z ]*${kind}-----[\\w\\s+/=:,]+-----END [A-Z ]*${kind}-----`, 'g'),
+    new RegExp(`-----BEGIN [A-Z0-9 ]*${kind}-----[\\w\\s+/=:,]+-----END [A-Z0-9 ]*${kind}-----`, 'g'),
   )
   if (blocks) return blocks.map((block) => `${block.replaceAll('\r', '')}\n`)
   throw new Invalid(

@@ -11,7 +11,7 @@ export async function backchannelLogout(visit: Visit): Promise<Response> {
     const token = (await visit.params()).get('logout_token')
     if (!token)
       throw new ProviderRefusal(
-        "it is missing; behind your own Envoy, route this path to Limen's HTTP service",
+        'it is missing; your own Envoy must pass the request body on, as docs/envoy.md shows',
       )
     const client = addressee(token, [...config.idpClients.values()])
     const provider = client && (await identity.context.providers.get(client.id))

@@ -67,6 +67,6 @@ async function repeatAsGet(visit: Visit): Promise<Response> {
   if (params.length > 0)
     return redirect(`${providerCallback(visit.site)}?${new URLSearchParams(params)}`, [], 303)
   const cause =
-    "The provider's reply is empty. Behind your own Envoy, form posts need a route to Limen's HTTP service."
+    "The provider's reply is empty. Your own Envoy must pass the request body on, as docs/envoy.md shows."
   return loginProblem(visit, undefined, cause)
 }
