@@ -1,5 +1,4 @@
 version: v2
-clean: true
 plugins:
   - local: protoc-gen-ts_proto
     out: src/gen

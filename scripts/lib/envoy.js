@@ -22,6 +22,6 @@ export async function startEnvoy(config, port, { which, concurrency = 2 } = {}) 
   writeFileSync(file, typeof config === 'string' ? config : JSON.stringify(config))
   const flags = ['--disable-hot-restart', '--log-level', 'warning', '--concurrency', String(concurrency)]
   const envoy = launch(await envoyBinary(which), ['--config-path', file, ...flags])
-  await envoy.until(() => acceptsConnections(port))
+  await envoy.until(() => acceptsConnections(port), { timeoutMs: 120_000, intervalMs: 5 })
   return envoy
 }

@@ -7,7 +7,6 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 
-const MAX_KEPT_OUTPUT = 4_000_000
 const running = new Set()
 const folders = []
 
@@ -39,7 +38,7 @@ export async function eventually(
 }
 
 /** A child process whose output is kept. */
-export function launch(command, args, options = {}) {
+export function launch(command, args, { keptOutput = 4_000_000, ...options } = {}) {
   const child = spawn(command, args, { stdio: ['ignore', 'pipe', 'pipe'], ...options })
   running.add(child)
   const handle = {
@@ -73,14 +72,14 @@ export function launch(command, args, options = {}) {
   for (const stream of ['stdout', 'stderr']) {
     child[stream]?.setEncoding('utf8').on('data', (text) => {
       handle[stream] += text
-      if (handle[stream].length > 2 * MAX_KEPT_OUTPUT) handle[stream] = handle[stream].slice(-MAX_KEPT_OUTPUT)
+      if (handle[stream].length > 2 * keptOutput) handle[stream] = handle[stream].slice(-keptOutput)
     })
   }
   return handle
 }
 
 export async function runToEnd(command, args, options) {
-  const child = launch(command, args, options)
+  const child = launch(command, args, { keptOutput: Infinity, ...options })
   const status = await child.exited
   return { status, stdout: child.stdout, stderr: child.stderr }
 }

@@ -1,0 +1,38 @@
+# Apply ../limen-service.yaml first.
+apiVersion: gateway.networking.k8s.io/v1
+kind: Gateway
+metadata: { name: wiki, namespace: docs }
+spec:
+  gatewayClassName: eg
+  listeners:
+    - name: https
+      protocol: HTTPS
+      port: 443
+      tls:
+        certificateRefs:
+          - name: wiki-tls
+---
+apiVersion: gateway.networking.k8s.io/v1
+kind: HTTPRoute
+metadata: { name: wiki, namespace: docs }
+spec:
+  parentRefs:
+    - name: wiki
+  hostnames: [wiki.example.com]
+  # It must match /.pomerium too: Envoy calls Check only for a request that has a route.
+  rules:
+    - backendRefs:
+        - { name: wiki, port: 80 }
+---
+apiVersion: gateway.envoyproxy.io/v1alpha1
+kind: SecurityPolicy
+metadata: { name: limen, namespace: docs }
+spec:
+  targetRefs:
+    - { group: gateway.networking.k8s.io, kind: HTTPRoute, name: wiki }
+  extAuth:
+    failOpen: false
+    timeout: 10s
+    grpc:
+      backendRefs:
+        - { name: limen, port: 9191 }

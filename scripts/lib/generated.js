@@ -1,0 +1,135 @@
+import { execFileSync } from 'node:child_process'
+import { readdirSync, readFileSync } from 'node:fs'
+import { delimiter, dirname, join } from 'node:path'
+import { ROUTE_GROUPS } from '../../dist/config/schema/route.js'
+import { GLOBAL, MTLS, ROUTE } from '../../dist/config/schema/sections.js'
+import { SETTING_GROUPS } from '../../dist/config/schema/settings.js'
+import { describeType } from '../../dist/config/schema/types.js'
+import { markdownTable } from './markdown.js'
+import { LIMEN, ROOT, tool } from './paths.js'
+import { scratchFolder } from './processes.js'
+
+const read = (path) => readFileSync(join(ROOT, path), 'utf8')
+
+function protobufCode() {
+  const output = scratchFolder()
+  const env = { ...process.env, PATH: dirname(tool('buf')) + delimiter + process.env.PATH }
+  execFileSync(tool('buf'), ['generate', 'proto', '--template', 'proto/buf.gen.yaml', '--output', output], {
+    cwd: ROOT,
+    env,
+  })
+  const files = readdirSync(output, { recursive: true }).filter((name) => name.endsWith('.ts'))
+  return Object.fromEntries(files.map((name) => [name, readFileSync(join(output, name), 'utf8')]))
+}
+
+function sectionSchema({ fields, unsupported }) {
+  const properties = Object.entries(fields).flatMap(([key, { type, doc, fallback, file }]) => [
+    [key, { description: doc, default: fallback, ...describeType(type).json() }],
+    ...(file ? [[`${key}_file`, { description: `A file that holds ${key}.`, type: 'string' }]] : []),
+  ])
+  const ignored = unsupported
+    .filter(({ severity }) => severity === 'warning')
+    .map(({ keys, why }) => [
+      `^(${keys.join('|').replaceAll('*', '.*')})$`,
+      { description: `Ignored: ${why}.`, deprecated: true },
+    ])
+  return {
+    type: 'object',
+    properties: Object.fromEntries(properties),
+    patternProperties: Object.fromEntries([...(fields === GLOBAL.fields ? [['^x-', {}]] : []), ...ignored]),
+    additionalProperties: false,
+  }
+}
+
+const jsonSchema = () => ({
+  $schema: 'http://json-schema.org/draft-07/schema#',
+  title: 'Limen config',
+  ...sectionSchema(GLOBAL),
+  definitions: {
+    route: { ...sectionSchema(ROUTE), required: ['from'] },
+    downstream_mtls: sectionSchema(MTLS),
+  },
+})
+
+function fieldTable(fields) {
+  const hasDefaults = Object.values(fields).some(({ fallback }) => fallback !== undefined)
+  const rows = Object.entries(fields).map(([key, { type, doc, fallback, file, restart }]) => [
+    `\`${key}\`${file ? ' †' : ''}${restart ? ' ↻' : ''}`,
+    describeType(type).label,
+    ...(hasDefaults ? [fallback === undefined ? '' : `\`${fallback}\``] : []),
+    doc,
+  ])
+  return markdownTable(['Key', 'Type', ...(hasDefaults ? ['Default'] : []), 'Meaning'], rows)
+}
+
+const groupTables = (groups) =>
+  Object.entries(groups)
+    .map(([title, fields]) => `### ${title}\n\n${fieldTable(fields)}`)
+    .join('\n\n')
+
+const unsupportedTable = ({ unsupported }) =>
+  markdownTable(
+    ['Keys', 'Effect', 'Why', 'What to do'],
+    unsupported.map(({ keys, severity, why, fix }) => [
+      keys.map((key) => `\`${key}\``).join(', '),
+      severity,
+      why,
+      fix,
+    ]),
+  )
+
+/** Rewrites what stands between `<!-- generated: NAME -->` and `<!-- end -->`. */
+const withBlocks = (path, blocks) =>
+  read(path).replace(
+    /(<!-- generated: ([\w ]+) -->\n).*?(<!-- end -->)/gs,
+    (_, start, name, end) => `${start}${blocks[name]}\n${end}`,
+  )
+
+function istioExample() {
+  const print = (...flags) =>
+    execFileSync(
+      process.execPath,
+      [
+        LIMEN,
+        'istio',
+        '-c',
+        'limen.yaml',
+        '--selector',
+        'app=wiki',
+        '-n',
+        'docs',
+        '--route',
+        'wiki',
+        ...flags,
+      ],
+      {
+        cwd: join(ROOT, 'envoy/istio-sidecar'),
+        env: {},
+        encoding: 'utf8',
+        stdio: ['ignore', 'pipe', 'ignore'],
+      },
+    )
+  const withoutSteps = (text) => text.replace(/^#.*\n/gm, '')
+  return {
+    'envoy/istio-sidecar/resources.yaml': withoutSteps(print()),
+    'envoy/istio-sidecar/envoy-filter.yaml': withoutSteps(print('--envoy-filter')),
+    'envoy/istio-sidecar/mesh-config.yaml': print('--mesh-config'),
+    'envoy/istio-sidecar/patch.yaml': print('--patch'),
+  }
+}
+
+/** The content of every generated file, by its path. */
+export const generatedFiles = () => ({
+  ...protobufCode(),
+  ...istioExample(),
+  'docs/config.schema.json': `${JSON.stringify(jsonSchema(), null, 2)}\n`,
+  'docs/configuration.md': withBlocks('docs/configuration.md', {
+    settings: groupTables(SETTING_GROUPS),
+    routes: groupTables(ROUTE_GROUPS),
+    mtls: fieldTable(MTLS.fields),
+  }),
+  'docs/pomerium.md': withBlocks('docs/pomerium.md', {
+    settings: unsupportedTable(GLOBAL),
+    routes: unsupportedTable(ROUTE),
+  }),
+})

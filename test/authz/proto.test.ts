@@ -1,0 +1,37 @@
+import { expect, test } from 'vitest'
+import { ROOT } from '../../scripts/lib/paths.js'
+import { loadProtos, official } from '../support/official-protos.ts'
+
+const ours = loadProtos('envoy/service/auth/v3/external_auth.proto', [`${ROOT}/proto`])
+
+/** An enum travels as an int32. */
+const wireType = ({ type, resolvedType }) =>
+  resolvedType?.fields ? 'message' : resolvedType ? 'int32' : type
+const shape = (field) =>
+  field && { id: field.id, repeated: !!field.repeated, keyType: field.keyType, type: wireType(field) }
+
+function* fieldPairs(mine, theirs) {
+  for (const field of mine.fieldsArray) {
+    const other = theirs.fields[field.name]
+    yield [`${theirs.fullName}.${field.name}`, field, other]
+    if (field.resolvedType?.fields && other) yield* fieldPairs(field.resolvedType, other.resolvedType)
+  }
+}
+
+const [mine, theirs] = [ours, official].map(
+  (root) => root.lookupService('envoy.service.auth.v3.Authorization').methods.Check,
+)
+const pairs = ['resolvedRequestType', 'resolvedResponseType'].flatMap((side) => [
+  ...fieldPairs(mine[side], theirs[side]),
+])
+
+test.each(pairs)("%s has Envoy's number and type", (_, field, other) => {
+  expect(shape(field)).toEqual(shape(other))
+  if (field.resolvedType?.values)
+    expect(other.resolvedType.values).toMatchObject({ ...field.resolvedType.values })
+})
+
+test('every message of the subset is compared', () => {
+  const declared = ours.lookup('envoy.service.auth.v3').nestedArray.flatMap((type) => type.fieldsArray ?? [])
+  expect(new Set(pairs.map(([, field]) => field))).toEqual(new Set(declared))
+})

@@ -1,0 +1,161 @@
+import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { describe, expect, onTestFinished, test } from 'vitest'
+import { parse, parseAllDocuments } from 'yaml'
+import { Limen } from '../../scripts/lib/limen.js'
+import { ROOT, tool } from '../../scripts/lib/paths.js'
+import { runToEnd } from '../../scripts/lib/processes.js'
+import { load } from '../support/config.ts'
+
+const read = (name) => readFileSync(join(ROOT, 'envoy', name), 'utf8')
+const documentsOf = (text) => parseAllDocuments(text, { version: '1.1' }).map((document) => document.toJS())
+
+const PACKAGES = {
+  'istio.io': '@kubernetes-models/istio',
+  'gateway.envoyproxy.io': '@kubernetes-models/envoy-gateway',
+  'gateway.networking.k8s.io': '@kubernetes-models/gateway-api',
+}
+
+const modelOf = ({ apiVersion, kind }) =>
+  `${Object.entries(PACKAGES).find(([group]) => apiVersion.includes(group))?.[1] ?? 'kubernetes-models'}/${apiVersion}/${kind}`
+
+/** The published schemas' validators let unknown keys pass, so the compiler holds each resource to their types too. */
+async function schemaFaults(resources) {
+  for (const resource of resources) new (await import(modelOf(resource)))[resource.kind](resource).validate()
+  mkdirSync(join(ROOT, '.cache'), { recursive: true })
+  const folder = mkdtempSync(join(ROOT, '.cache/schemas-'))
+  onTestFinished(() => rmSync(folder, { recursive: true }))
+  const lines = resources.map(
+    (resource, index) =>
+      `export const r${index}: import('${modelOf(resource)}').I${resource.kind} = ${JSON.stringify(resource)}`,
+  )
+  writeFileSync(join(folder, 'resources.ts'), lines.join('\n'))
+  writeFileSync(
+    join(folder, 'tsconfig.json'),
+    JSON.stringify({
+      compilerOptions: { module: 'nodenext', strict: true, noEmit: true, skipLibCheck: true, types: [] },
+    }),
+  )
+  const { status, stdout, stderr } = await runToEnd(tool('tsc'), ['-p', folder])
+  return status === 0 ? '' : stdout + stderr
+}
+
+const asDeployment = ({ spec }) => ({
+  apiVersion: 'apps/v1',
+  kind: 'Deployment',
+  spec: {
+    selector: {},
+    template: { ...spec.template, spec: { containers: [{ name: 'app' }], ...spec.template.spec } },
+  },
+})
+
+describe('the examples', () => {
+  const files = readdirSync(join(ROOT, 'envoy'), { recursive: true }).filter((name) => name.endsWith('.yaml'))
+  const resources = files.flatMap((name) => documentsOf(read(name))).filter(({ kind }) => kind)
+
+  test('hold against the schemas of Kubernetes, Istio, Gateway API and Envoy Gateway', async () => {
+    expect(new Set(resources.map(({ kind }) => kind))).toEqual(
+      new Set([
+        'ServiceEntry',
+        'AuthorizationPolicy',
+        'EnvoyFilter',
+        'Gateway',
+        'VirtualService',
+        'HTTPRoute',
+        'SecurityPolicy',
+        'ConfigMap',
+        'Deployment',
+        'Service',
+        'NetworkPolicy',
+      ]),
+    )
+    expect(await schemaFaults([...resources, asDeployment(parse(read('istio-sidecar/patch.yaml')))])).toBe('')
+  })
+
+  test('a misspelt key would not pass', async () => {
+    const misspelt = documentsOf(read('envoy-gateway/resources.yaml').replace('failOpen', 'failOpne'))
+    expect(await schemaFaults(misspelt)).toContain('failOpne')
+  })
+
+  // No package publishes MeshConfig's schema; these are the fields of EnvoyExternalAuthorizationGrpcProvider.
+  test.each(['istio-sidecar', 'istio-gateway'])(
+    "%s's policy names its one provider, which fails closed",
+    (folder) => {
+      const { spec } = documentsOf(read(`${folder}/resources.yaml`)).find(
+        ({ kind }) => kind === 'AuthorizationPolicy',
+      )
+      const envoyExtAuthzGrpc = {
+        service: expect.any(String),
+        port: 9191,
+        timeout: '10s',
+        failOpen: false,
+        statusOnError: '503',
+      }
+      expect(parse(read(`${folder}/mesh-config.yaml`))).toEqual({
+        extensionProviders: [{ name: spec.provider.name, envoyExtAuthzGrpc }],
+      })
+    },
+  )
+
+  test('their Limen configs load without a warning', () => {
+    const configs = [
+      ...files.filter((name) => name.endsWith('limen.yaml')).map(read),
+      ...resources.flatMap(({ data }) => data?.['config.yaml'] ?? []),
+    ]
+    expect(
+      configs.map(
+        (text) => load(text, { purpose: 'sidecar', environment: { IDP_CLIENT_SECRET: 's' } }).warnings,
+      ),
+    ).toEqual([[], [], [], []])
+  })
+})
+
+describe('limen istio', () => {
+  const routes = ['a', 'b'].map((name) => ({
+    name,
+    from: `https://${name}.example`,
+    allow_public_unauthenticated_access: true,
+  }))
+  const limen = new Limen({
+    ext_authz_address: '127.0.0.1:7001',
+    metrics_address: '127.0.0.1:7003',
+    grpc_client_timeout: '3s',
+    routes,
+  })
+  const print = (...flags) =>
+    limen.run('istio', '--selector', 'app=web,live=on', '--selector', 'v=1', '--namespace', 'shop', ...flags)
+
+  test('takes its ports from the config, and keeps label values as strings', async () => {
+    const [entry, policy] = documentsOf((await print()).stdout)
+    const [provider] = parse((await print('--mesh-config')).stdout).extensionProviders
+    expect(entry.spec.ports[0].number).toBe(7001)
+    expect(provider.envoyExtAuthzGrpc).toMatchObject({
+      service: `shop/${entry.spec.hosts[0]}`,
+      port: 7001,
+      timeout: '3s',
+    })
+    expect(policy.spec).toEqual({
+      action: 'CUSTOM',
+      provider: { name: provider.name },
+      rules: [{}],
+      selector: { matchLabels: { app: 'web', live: 'on', v: '1' } },
+    })
+    expect((await print('--envoy-filter')).stdout).toContain(
+      `cluster_name: outbound|7001||${entry.spec.hosts[0]}`,
+    )
+  })
+
+  test('the sidecar is native, locked down, confined to its routes, and probed where the kubelet can reach it', async () => {
+    const { stdout, stderr } = await print('--patch', '--route', 'a')
+    expect(parse(stdout).spec.template.spec.initContainers).toMatchObject([
+      {
+        restartPolicy: 'Always',
+        args: expect.arrayContaining(['--no-envoy', '--route', 'a']),
+        env: expect.arrayContaining([{ name: 'METRICS_ADDRESS', value: ':7003' }]),
+        readinessProbe: { httpGet: { port: 7003 } },
+        securityContext: { runAsNonRoot: true, readOnlyRootFilesystem: true },
+      },
+    ])
+    expect([stderr, (await print('--patch')).stderr]).toEqual(['', expect.stringContaining('forged Host')])
+  })
+})

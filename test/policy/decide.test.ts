@@ -1,0 +1,268 @@
+import fc from 'fast-check'
+import { describe, expect, test } from 'vitest'
+import { machineUser } from '../../src/identity/service-accounts.ts'
+import { userFromClaims } from '../../src/identity/user.ts'
+import { compilePolicy } from '../../src/policy/compile.ts'
+import { decide } from '../../src/policy/decide.ts'
+
+const ANN = {
+  sub: 'u1',
+  email: 'Ann@Example.com',
+  groups: ['staff', '42'],
+  level: 3,
+  admin: true,
+  org: { roles: ['a', 'b'] },
+  'x.y/z': 'v',
+}
+/** A Monday, 09:30 in New York. */
+const NOW = '2030-01-07T14:30:00Z'
+
+function decision(document, { claims, at = NOW, ...input } = {}) {
+  const { policy, problems } = compilePolicy(document)
+  expect(problems).toEqual([])
+  const defaults = {
+    devices: [],
+    method: 'GET',
+    path: '/docs/a',
+    headers: new Map(),
+    ip: '10.1.2.3',
+    principal: '',
+    nowMs: Date.parse(at),
+  }
+  return decide(policy, { subject: claims && userFromClaims(claims, false), ...defaults, ...input })
+}
+
+const allow = (operator, ...criteria) => ({ allow: { [operator]: criteria } })
+const anyoneBut = (operator, ...criteria) => [
+  allow('or', { authenticated_user: true }),
+  { deny: { [operator]: criteria } },
+]
+
+describe('criteria', () => {
+  test.each([
+    [{ user: 'u1' }, { user: { is: 'U1' } }],
+    [{ email: { is: 'ann@EXAMPLE.com' } }, { email: { not: 'ann@example.com' } }],
+    [
+      { email: { starts_with: 'ann', ends_with: '.com' } },
+      { email: { starts_with: 'ann', ends_with: '.org' } },
+    ],
+    [{ email: { contains: '@example' } }, { email: { not_in: ['ann@example.com'] } }],
+    [{ domain: { in: ['a.example', 'example.com'] } }, { domain: 'ample.com' }],
+    [{ groups: { has: 42 } }, { groups: { is: 'staff' } }],
+    [{ groups: { exclude: 'staf' } }, { groups: { exclude: 'staff' } }],
+    [{ 'claim/level': 3 }, { 'claim/level': '3' }],
+    [{ 'claim/admin': { is: true } }, { 'claim/Admin': true }],
+    [{ 'claim/org.roles': 'b' }, { 'claim/org/roles': 'b' }],
+    [{ 'claim/x.y/z': 'v' }, { 'claim/constructor': 'v' }],
+    [{ HTTP_Method: { IN: ['GET'] } }, { http_method: 'get' }],
+    [{ http_path: { starts_with: '/docs/' } }, { http_path: '/docs' }],
+    [{ source_ip: ['192.0.2.1', '10.9.9.9/8'] }, { source_ip: '2001:db8::/32' }],
+    [{ source_ip: '::ffff:10.0.0.0/104' }, { source_principal: { not: 'spiffe://a' } }],
+    [{ date: { after: '2030-01-07', before: '2030-01-07T15:31:00+01:00' } }, { date: { before: NOW } }],
+    [{ day_of_week: 'sat-Monday' }, { day_of_week: 'tue-fri, sun' }],
+    [
+      { time_of_day: { timezone: 'America/New_York', after: '9:30 AM', before: '17:00' } },
+      { time_of_day: { timezone: 'UTC', before: '2 pm' } },
+    ],
+    [
+      { time_of_day: { timezone: 'Asia/Tokyo', after: '22:00', before: '06:00' } },
+      { time_of_day: { timezone: 'UTC', after: '22:00', before: '06:00' } },
+    ],
+    [{ accept: true }, { reject: true }],
+    [{ authenticated_user: 1 }, { service_account: true }],
+  ])('%j holds, and %j does not', (holds, fails) => {
+    expect(
+      [holds, fails].map((criterion) => decision(allow('and', criterion), { claims: ANN }).kind),
+    ).toEqual(['allow', 'deny'])
+  })
+
+  test.each([
+    { email: { not: 'x@example.com' } },
+    { email: {} },
+    { 'claim/x': { exclude: 'y' } },
+    { groups: { exclude: 'y' } },
+    { device: {} },
+  ])('%j is never true without a session', (criterion) => {
+    for (const operator of ['and', 'not'])
+      expect(decision(allow(operator, criterion))).toEqual({
+        kind: 'login',
+        reasons: ['user-unauthenticated'],
+      })
+  })
+
+  test('a lookalike letter is not folded into an ASCII one', () => {
+    expect(
+      decision(allow('or', { email: 'kim@example.com' }), {
+        claims: { sub: 'u', email: '\u212Aim@example.com' },
+      }).kind,
+    ).toBe('deny')
+  })
+
+  test('a device is asked for by type, and one that does not do gets 450', () => {
+    const policy = allow('and', { device: { type: 'enclave_only', approved: true, is: 'd1' } })
+    const withDevice = (device) =>
+      decision(policy, {
+        claims: ANN,
+        devices: [{ id: 'd1', type: 'enclave_only', approved: true, ...device }],
+      })
+    expect(withDevice({}).kind).toBe('allow')
+    expect(withDevice({ type: 'any' })).toMatchObject({ kind: 'device', deviceType: 'enclave_only' })
+    for (const flaw of [{ approved: false }, { id: 'd2' }])
+      expect(withDevice(flaw)).toMatchObject({ kind: 'deny', status: 450 })
+  })
+})
+
+describe('doubtful facts never open anything', () => {
+  const unverified = { ...ANN, email_verified: false }
+
+  test.each([
+    ['an unverified email', allow('or', { domain: 'example.com' }, { 'claim/email': ANN.email }), unverified],
+    ['an unverified email under not', allow('not', { domain: 'other.example' }), unverified],
+    [
+      'an unverified email as an exception to a deny',
+      anyoneBut('not', { domain: 'example.com' }),
+      unverified,
+    ],
+    ['an unverified email that a deny names', anyoneBut('or', { email: 'ann@example.com' }), unverified],
+    [
+      'an email with two at signs',
+      allow('or', { domain: 'example.com' }, { email: { ends_with: '@example.com' } }),
+      { sub: 'u', email: 'a@example.com@example.com' },
+    ],
+    [
+      'groups that the provider left out',
+      anyoneBut('or', { 'claim/groups': 'guests' }),
+      { sub: 'u', hasgroups: true },
+    ],
+  ])('%s', (_, policy, claims) => expect(decision(policy, { claims }).kind).toBe('deny'))
+
+  test('an unknown address does not pass a rule against a range', () => {
+    expect(
+      decision(anyoneBut('or', { source_ip: '192.0.2.0/24' }), { claims: ANN, ip: 'unknown' }).kind,
+    ).toBe('deny')
+  })
+
+  test('a deny rule for somebody else leaves an unverified user and a machine be', () => {
+    const subject = machineUser({ name: 'ci', groups: [] })
+    const policy = [allow('or', { accept: true }), { deny: { or: [{ email: 'bob@example.com' }] } }]
+    expect([decision(policy, { claims: unverified }).kind, decision(policy, { subject }).kind]).toEqual([
+      'allow',
+      'allow',
+    ])
+  })
+})
+
+test('no rule, or an empty list, grants nothing and asks for no login', () => {
+  for (const policy of [undefined, [], allow('and'), allow('not')])
+    expect(decision(policy)).toEqual({ kind: 'deny', status: 403, reasons: ['no-allow-rule'] })
+})
+
+test.each([
+  [allow('or', { accept: false }), 'cannot be false'],
+  [allow('or', { email: ['a@example.com'] }), '{in: [a, b]}'],
+  [allow('or', { groups: ['a', 'b'] }), 'one criterion per value'],
+  [allow('or', { email: null, is: 'a@example.com' }), 'indent its matcher'],
+  [allow('or', { emial: 'a' }), 'Did you mean email?'],
+  [allow('or', { email: { ends_wiht: 'a' } }), 'Did you mean ends_with?'],
+  [allow('or', { and: [] }), 'cannot nest'],
+  [allow('or', { claim: 'a' }), 'claim/<name>'],
+  [allow('or', { source_ip: '10.0.0.0/33' }), 'not an IP address'],
+  [allow('or', { date: { after: '2030-02-30' } }), 'not a date'],
+  [allow('or', { time_of_day: { after: '09:00' } }), 'has no timezone'],
+  [allow('or', { day_of_week: '' }), 'not a day'],
+  [allow('or', { client_certificate: { fingerprint: 'abc' } }), 'SHA-256'],
+  [{ denny: { or: [] } }, 'Did you mean deny?'],
+  [{ deny: [{ email: 'a' }] }, 'must be a mapping'],
+])('%j is an error: %s', (policy, words) => {
+  expect(compilePolicy(policy).problems.map(({ cause, fix }) => `${cause} ${fix}`)).toEqual([
+    expect.stringContaining(words),
+  ])
+})
+
+test('the compiled policy agrees with a naive reading of the rules', () => {
+  const name = fc.constantFrom('a', 'b', 'c')
+  const matcher = (text) =>
+    fc.oneof(
+      text,
+      fc.record({ is: text }),
+      fc.record({ not: text }),
+      fc.record({ in: fc.array(text, { maxLength: 2 }) }),
+    )
+  const criterion = fc.oneof(
+    fc.record({ user: matcher(name) }),
+    fc.record({ email: matcher(name.map((text) => `${text}@example.com`)) }),
+    fc.record({ http_method: matcher(fc.constantFrom('GET', 'PUT')) }),
+    fc.record({ groups: name }),
+    fc.constantFrom({ accept: true }, { reject: true }),
+  )
+  const operators = fc.dictionary(
+    fc.constantFrom('and', 'or', 'not', 'nor'),
+    fc.oneof(fc.array(criterion, { maxLength: 3 }), fc.array(criterion, { minLength: 9, maxLength: 12 })),
+    { maxKeys: 2 },
+  )
+  const policies = fc.array(fc.record({ allow: operators, deny: operators }, { requiredKeys: ['allow'] }), {
+    maxLength: 2,
+  })
+  const users = fc.option(
+    fc.record({
+      sub: name,
+      email: name.map((text) => `${text}@example.com`),
+      groups: fc.array(name, { maxLength: 2 }),
+    }),
+    { nil: undefined },
+  )
+
+  const matches = (m, actual) =>
+    typeof m === 'string'
+      ? m === actual
+      : m.in
+        ? m.in.includes(actual)
+        : m.not
+          ? m.not !== actual
+          : m.is === actual
+  function evaluate(entry, claims) {
+    const [[key, value]] = Object.entries(entry)
+    if (key === 'http_method') return { holds: matches(value, 'GET') }
+    if (key === 'accept' || key === 'reject') return { holds: key === 'accept' }
+    if (!claims) return { holds: false, asks: true }
+    return {
+      holds:
+        key === 'groups'
+          ? claims.groups.includes(value)
+          : matches(value, key === 'user' ? claims.sub : claims.email),
+    }
+  }
+  function gather(operator, members) {
+    const results = members.map(({ holds, asks }) => ({
+      holds: operator.startsWith('n') ? !holds : holds,
+      asks,
+    }))
+    const holds = results[operator === 'and' || operator === 'not' ? 'every' : 'some'](
+      (result) => result.holds,
+    )
+    return { holds, asks: results.some((result) => result.holds === holds && result.asks) }
+  }
+
+  fc.assert(
+    fc.property(policies, users, (policy, claims) => {
+      const [allowed, denied] = ['allow', 'deny'].map((action) => {
+        const lists = policy
+          .flatMap((rule) => Object.entries(rule[action] ?? {}))
+          .filter(([, list]) => list.length > 0)
+        return gather(
+          'or',
+          lists.map(([operator, list]) =>
+            gather(
+              operator,
+              list.map((entry) => evaluate(entry, claims)),
+            ),
+          ),
+        )
+      })
+      const expected =
+        allowed.asks || denied.asks ? 'login' : allowed.holds && !denied.holds ? 'allow' : 'deny'
+      expect(decision(policy, { claims }).kind).toBe(expected)
+    }),
+    { numRuns: 3000 },
+  )
+})

@@ -1,0 +1,110 @@
+import { readFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { open as openRawLmdb } from 'lmdb'
+import pg from 'pg'
+import { createClient } from 'redis'
+import { describe, expect, onTestFinished, test } from 'vitest'
+import { scratchFolder } from '../../scripts/lib/processes.js'
+import { STORE_SERVERS } from '../../scripts/lib/stores.js'
+import { assemble, START_MS } from '../support/assemble.ts'
+import { open } from '../support/stores.ts'
+
+// What format 1 stored and handed out. Users hold data like it, so neither that file nor the layouts below may change.
+const { records, credentials, signingKeyId } = JSON.parse(
+  readFileSync(new URL('format-1.json', import.meta.url), 'utf8'),
+)
+
+async function server(type) {
+  const started = await STORE_SERVERS[type]()
+  onTestFinished(started.stop)
+  return started
+}
+
+/** Each lays the records out by hand, marks them as `format`, and gives the settings that open them. */
+const LAYOUTS = {
+  async file(format) {
+    const data_dir = scratchFolder()
+    const root = openRawLmdb({ path: join(data_dir, 'store.mdb'), noSubdir: true, encoding: 'string' })
+    const [table, expiries] = ['records', 'expiries'].map((name) => root.openDB({ name, encoding: 'binary' }))
+    root.putSync('format', String(format))
+    for (const { key, value, version, expiresAtMs } of records) {
+      const header = Buffer.alloc(16)
+      header.writeDoubleBE(version, 0)
+      header.writeDoubleBE(expiresAtMs, 8)
+      table.putSync(key, Buffer.concat([header, Buffer.from(value)]))
+      if (expiresAtMs < Number.MAX_SAFE_INTEGER) expiries.putSync([expiresAtMs, key], Buffer.alloc(0))
+    }
+    await root.close()
+    return { databroker_storage_type: 'file', data_dir }
+  },
+  async postgres(format) {
+    const { url, settings } = await server('postgres')
+    const client = new pg.Client(url)
+    await client.connect()
+    await client.query(`CREATE TABLE limen_format (version integer NOT NULL); INSERT INTO limen_format VALUES (${format});
+      CREATE TABLE limen_records (key text COLLATE "C" PRIMARY KEY, value text NOT NULL, version bigint NOT NULL, expires_at_ms bigint NOT NULL)`)
+    for (const { key, value, version, expiresAtMs } of records) {
+      await client.query('INSERT INTO limen_records VALUES ($1, $2, $3, $4)', [
+        key,
+        value,
+        version,
+        expiresAtMs,
+      ])
+    }
+    await client.end()
+    return settings
+  },
+  async redis(format) {
+    const { url, settings } = await server('redis')
+    const client = await createClient({ url }).connect()
+    await client.set('limen:format', format)
+    for (const { key, value, version, expiresAtMs } of records) {
+      await client.hSet(`limen:record:${key}`, { value, version, expires_at_ms: expiresAtMs })
+      await client.zAdd('limen:keys', { score: 0, value: key })
+      await client.zAdd('limen:expiries', { score: expiresAtMs, value: key })
+    }
+    client.destroy()
+    return settings
+  },
+}
+
+describe.each(Object.keys(LAYOUTS))('stored formats, %s', (type) => {
+  test('format 1 opens whole, and what was handed out with it still works', async () => {
+    const store = await open(await LAYOUTS[type](1), () => START_MS)
+    const policy = {
+      allow: { and: [{ groups: 'staff' }, { device: { approved: true } }], or: [{ service_account: 'ci' }] },
+    }
+    const { check, identity } = assemble({ routes: [{ from: 'https://app.example', policy }] }, () => store)
+    const carriers = [
+      { cookie: credentials.cookie },
+      ...[credentials.jwt, credentials.serviceAccount].map((token) => ({
+        authorization: `Pomerium ${token}`,
+      })),
+    ]
+    for (const headers of carriers) expect((await check({ headers })).status).toBe('allowed')
+
+    const [session] = await identity.sessions.findBy('sid', 'provider-session')
+    expect(identity.sessions.tokensOf(session)).toMatchObject({
+      accessToken: 'access',
+      refreshToken: 'refresh',
+      idToken: 'id',
+    })
+    expect(
+      await identity.authenticator.remembered(identity.cookies.split(credentials.authenticateCookie).ours),
+    ).toEqual(session)
+    expect(await identity.devices.list('ann')).toMatchObject([{ id: 'd1', counter: 3, publicKey: 'BAUG' }])
+    expect([
+      await identity.singleUse.spend('code', 'spent-code'),
+      identity.assertions.jwks.keys[0].kid,
+    ]).toEqual([false, signingKeyId])
+    identity.refresher.confirm = async (confirmed) => confirmed
+    expect(await identity.programmatic.rotate(credentials.refresh_token)).toHaveProperty('jwt')
+  })
+
+  test('a newer format is refused, with the fix', async () => {
+    await expect(open(await LAYOUTS[type](2))).rejects.toMatchObject({
+      message: expect.stringContaining('format 2, from a newer Limen'),
+      fix: expect.stringContaining('Upgrade'),
+    })
+  })
+})
