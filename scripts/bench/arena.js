@@ -1,0 +1,140 @@
+import { randomUUID } from 'node:crypto'
+import { join } from 'node:path'
+import pLimit from 'p-limit'
+import { loadConfig } from '../../dist/config/load.js'
+import { keepUntil } from '../../dist/identity/session.js'
+import { identityFor, openConfiguredStore } from '../../dist/server/runtime.js'
+import { Collection } from '../../dist/store/collection.js'
+import { Agent } from '../lib/agent.js'
+import { startEnvoy } from '../lib/envoy.js'
+import { Limen, newSecret } from '../lib/limen.js'
+import { ROOT } from '../lib/paths.js'
+import { acceptsConnections, freePort, launch } from '../lib/processes.js'
+import { startProvider } from '../lib/provider.js'
+
+export const SESSIONS = 200
+export const HOST = 'app.limen.localhost'
+export const ORIGIN = `https://${HOST}`
+export const FLOOR = join(ROOT, 'scripts/bench/floor.js')
+
+const envoyType = (name) => `type.googleapis.com/envoy.extensions.filters.${name}`
+export const managerOf = (bootstrap) =>
+  bootstrap.static_resources.listeners[0].filter_chains[0].filters[0].typed_config
+
+function upstreamConfig(port) {
+  const routes = [
+    { match: { prefix: '/' }, direct_response: { status: 200, body: { inline_string: 'hello' } } },
+  ]
+  const typed_config = {
+    '@type': envoyType('network.http_connection_manager.v3.HttpConnectionManager'),
+    stat_prefix: 'upstream',
+    route_config: { virtual_hosts: [{ name: 'all', domains: ['*'], routes }] },
+    http_filters: [{ name: 'router', typed_config: { '@type': envoyType('http.router.v3.Router') } }],
+  }
+  const address = { socket_address: { address: '127.0.0.1', port_value: port } }
+  return {
+    static_resources: {
+      listeners: [{ address, filter_chains: [{ filters: [{ name: 'http', typed_config }] }] }],
+    },
+  }
+}
+
+/** The provider and the upstream that all contestants share, and the means to start each contestant. */
+export async function openArena() {
+  const accounts = {
+    get: (email) => ({ email, email_verified: true, name: 'Bench User', groups: ['staff', 'engineering'] }),
+  }
+  const redirectUris = [
+    `${ORIGIN}/.pomerium/oauth2/callback`,
+    `${ORIGIN}/oauth2/callback`,
+    'https://auth.limen.localhost/oauth2/callback',
+  ]
+  const provider = await startProvider({ accounts, redirectUris })
+  const upstreamPort = await freePort()
+  await startEnvoy(upstreamConfig(upstreamPort), upstreamPort, { concurrency: 1 })
+  const route = {
+    from: ORIGIN,
+    to: `http://127.0.0.1:${upstreamPort}`,
+    pass_identity_headers: true,
+    allowed_domains: ['example.com'],
+  }
+
+  /** A Limen that has not been started, and the config of its Envoy. */
+  async function prepare(settings = {}, options = {}) {
+    const [port, checkPort, httpPort] = [await freePort(), await freePort(), await freePort()]
+    const config = {
+      address: `127.0.0.1:${port}`,
+      ext_authz_address: `127.0.0.1:${checkPort}`,
+      http_service_address: `127.0.0.1:${httpPort}`,
+      log_level: 'error',
+      shared_secret: newSecret(),
+      cookie_secret: newSecret(),
+      ...provider.settings,
+      routes: [route],
+      ...settings,
+    }
+    const limen = new Limen(config, { args: ['--no-envoy'], ...options })
+    const printed = await limen.run('envoy-config', '--json')
+    if (printed.status !== 0) throw new Error(printed.stderr)
+    return { port, checkPort, httpPort, limen, bootstrap: JSON.parse(printed.stdout) }
+  }
+
+  /** Real logins. Gives each session's cookie. */
+  async function signIn(port, cookieName = '_pomerium') {
+    const logins = Array.from({ length: SESSIONS }, (_, index) => `user${index}@example.com`)
+    return pLimit(4).map(logins, async (login) => {
+      const agent = new Agent(login, (url) => (url.startsWith('https:') ? { port } : {}))
+      const { status } = await agent.visit(`${ORIGIN}/`)
+      if (status !== 200) throw new Error(`A login ended with status ${status}.`)
+      return agent
+        .cookieHeader(ORIGIN)
+        .split('; ')
+        .filter((cookie) => cookie.startsWith(`${cookieName}=`))
+        .join('; ')
+    })
+  }
+
+  return {
+    provider,
+    route,
+    prepare,
+    signIn,
+    async envoyAlone() {
+      const { port, bootstrap } = await prepare()
+      managerOf(bootstrap).http_filters.shift()
+      await startEnvoy(bootstrap, port)
+      return { port, pids: [] }
+    },
+    async floor() {
+      const { port, checkPort, bootstrap } = await prepare()
+      const floor = launch(process.execPath, [FLOOR, `127.0.0.1:${checkPort}`])
+      await floor.until(() => acceptsConnections(checkPort))
+      await startEnvoy(bootstrap, port)
+      return { port, pids: [floor.pid] }
+    },
+    async limen(settings, { adjustEnvoy, ...options } = {}) {
+      const { port, httpPort, limen, bootstrap } = await prepare(settings, options)
+      await limen.start(() => acceptsConnections(httpPort))
+      adjustEnvoy?.(bootstrap)
+      await startEnvoy(bootstrap, port)
+      return { port, limen, cookies: await signIn(port), pids: [limen.process.pid, ...limen.workerPids] }
+    },
+  }
+}
+
+/** Stores copies of a real session, since that many logins would take an hour. Gives their cookies. */
+export async function copySessions(limen, count) {
+  const { config } = loadConfig({ file: limen.file, environment: {}, purpose: 'sidecar' })
+  const store = await openConfiguredStore(config, console)
+  const identity = identityFor(config, { store, log: console })
+  const records = new Collection(store, 'session', keepUntil)
+  const [original] = await identity.sessions.list()
+  const cookies = await pLimit(2000).map(Array.from({ length: count }), async () => {
+    // The copies share a refresh token, so they must never be refreshed.
+    const copy = { ...original, id: randomUUID(), refreshAtMs: original.expiresAtMs }
+    await records.put(copy.id, copy)
+    return identity.authenticator.cookieFor(copy, ORIGIN).split(';')[0]
+  })
+  await store.close()
+  return cookies
+}

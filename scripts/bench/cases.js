@@ -1,0 +1,100 @@
+import { openSync } from 'node:fs'
+import { join } from 'node:path'
+import { scratchFolder } from '../lib/processes.js'
+import { startPostgres, startRedis } from '../lib/stores.js'
+import { copySessions, managerOf, ORIGIN, SESSIONS } from './arena.js'
+
+const MANY = 10_000
+const STORED = 100_000
+const times = (count, make) => Array.from({ length: count }, (_, index) => make(index))
+
+/** Leaves Envoy one route for everything and no route ids, so that Limen matches by itself. */
+function withoutRouteIds(bootstrap) {
+  const table = managerOf(bootstrap).route_config
+  const { typed_per_filter_config: _, ...route } = table.virtual_hosts[0].routes.find(({ name }) => name)
+  table.virtual_hosts = [{ name: 'all', domains: ['*'], routes: [{ ...route, match: { prefix: '/' } }] }]
+}
+
+/** Half on hosts of their own, and half ahead of the route in use on its host. */
+const manyRoutes = ({ route }) => ({
+  routes: [
+    ...times(MANY - 1, (index) =>
+      index % 2
+        ? { ...route, prefix: `/service-${index}/` }
+        : { ...route, from: `https://app${index}.example` },
+    ),
+    route,
+  ],
+})
+
+/** Each starts its contestant. Those after the first three run only in the full benchmark. */
+export const CASES = {
+  limen: (arena) => arena.limen(),
+  envoy: async (arena, { limen }) => ({ cookies: limen.cookies, ...(await arena.envoyAlone()) }),
+  floor: async (arena, { limen }) => ({ cookies: limen.cookies, ...(await arena.floor()) }),
+  logging: (arena) =>
+    arena.limen(
+      { log_level: 'info' },
+      { stdio: ['ignore', openSync(join(scratchFolder(), 'log'), 'w'), 'pipe'] },
+    ),
+  postgres: async (arena) => arena.limen((await startPostgres()).settings),
+  redis: async (arena) => arena.limen((await startRedis()).settings),
+  routes: (arena) => arena.limen(manyRoutes(arena)),
+  matching: (arena) => arena.limen(manyRoutes(arena), { adjustEnvoy: withoutRouteIds }),
+  async stored(arena) {
+    const contestant = await arena.limen()
+    await copySessions(contestant.limen, STORED)
+    return contestant
+  },
+  emails(arena) {
+    const or = times(MANY, (index) => ({ email: { is: `user${MANY - 1 - index}@example.com` } }))
+    return arena.limen({
+      routes: [{ from: ORIGIN, to: arena.route.to, pass_identity_headers: true, policy: { allow: { or } } }],
+    })
+  },
+  anonymous: async (arena) => ({ ...(await arena.limen()), cookies: ['visits=1'], status: 302 }),
+  async forged(arena) {
+    const contestant = await arena.limen()
+    return {
+      ...contestant,
+      cookies: contestant.cookies.map((cookie) => `${cookie.slice(0, -6)}FORGED`),
+      status: 302,
+      forged: true,
+    }
+  },
+  signing: (arena) => arena.limen({ jwt_assertion_reuse: '0s' }),
+  async cold(arena) {
+    const contestant = await arena.limen()
+    // More than any cache holds, so each request is a first one.
+    return { ...contestant, cookies: await copySessions(contestant.limen, 30_000) }
+  },
+  async active(arena) {
+    const contestant = await arena.limen()
+    return {
+      ...contestant,
+      cookies: [...contestant.cookies, ...(await copySessions(contestant.limen, 9 * SESSIONS))],
+    }
+  },
+  workers: (arena) => arena.limen({ workers: 2 }),
+}
+
+export const LABELS = {
+  envoy: 'Envoy alone',
+  floor: 'Floor',
+  limen: 'Limen',
+  logging: '… with the decision log',
+  postgres: '… on PostgreSQL',
+  redis: '… on Redis',
+  routes: '… 10,000 routes',
+  matching: '… 10,000 routes, matched by Limen',
+  stored: '… 100,000 stored sessions',
+  emails: '… a rule of 10,000 emails',
+  anonymous: '… anonymous redirects',
+  forged: '… forged cookies',
+  signing: '… assertion reuse off',
+  cold: "… each request a session's first",
+  active: '… 2,000 active sessions',
+  workers: '… 2 workers',
+  'oauth2-proxy': 'oauth2-proxy',
+  pomerium: 'Pomerium',
+}

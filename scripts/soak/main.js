@@ -1,0 +1,87 @@
+// Steady traffic and logins on loopback while one thing after another fails. See docs/performance.md.
+import { createServer } from 'node:http'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { Command } from 'commander'
+import { markdownTable } from '../lib/markdown.js'
+import { freePort, serveOnLoopback } from '../lib/processes.js'
+import { startProvider } from '../lib/provider.js'
+import { startPostgres, startRedis } from '../lib/stores.js'
+import { FAULTS } from './faults.js'
+import { Site } from './site.js'
+
+const CALM_MS = 2000
+/** Short enough that every session is refreshed several times in a run. */
+const TOKEN_SECONDS = 60
+
+const { cycles } = new Command('npm run soak --')
+  .option('--cycles <count>', 'how often each fault happens', Number, 5)
+  .parse()
+  .opts()
+for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(1))
+
+const stores = [await startPostgres(), await startRedis()]
+const settings = { LMDB: {}, PostgreSQL: stores[0].settings, Redis: stores[1].settings }
+const ports = [await freePort(), await freePort(), await freePort()]
+const provider = await startProvider({
+  accounts: { get: (email) => ({ email }) },
+  redirectUris: ports.map((port) => `http://localhost:${port}/.pomerium/oauth2/callback`),
+})
+provider.behaviour.tokenSeconds = TOKEN_SECONDS
+const upstream = await serveOnLoopback(
+  createServer({ keepAliveTimeout: 0 }, (_, response) => response.end('hello')),
+)
+
+const to = `http://127.0.0.1:${upstream.port}`
+const sites = Object.entries(settings).map(
+  ([name, store], index) => new Site(name, ports[index], { ...provider.settings, ...store }, to),
+)
+for (const site of sites) await site.start()
+
+const unavailable = () => sites.reduce((total, { counts }) => total + counts.unavailable, 0)
+const outcomes = Object.fromEntries(Object.keys(FAULTS).map((name) => [name, { slowestMs: 0, failed: 0 }]))
+const memory = []
+for (let cycle = 1; cycle <= cycles; cycle++) {
+  for (const [name, fault] of Object.entries(FAULTS)) {
+    console.error(`soak: cycle ${cycle} of ${cycles}: ${name}`)
+    const failedBefore = unavailable()
+    await fault({ sites, stores, provider })
+    const mendedAt = performance.now()
+    await Promise.all(sites.map((site) => site.recovered()))
+    outcomes[name].slowestMs = Math.max(outcomes[name].slowestMs, performance.now() - mendedAt)
+    await sleep(CALM_MS)
+    outcomes[name].failed += unavailable() - failedBefore
+  }
+  memory.push(sites.map((site) => Math.round(site.megabytes)))
+}
+const exits = await Promise.all(sites.map((site) => site.finish()))
+
+const totals = sites.map(({ name, counts, lost }, index) => [
+  name,
+  ...[counts.requests, counts.logins, counts.wrongAllows, lost.size].map((count) =>
+    count.toLocaleString('en'),
+  ),
+  memory.map((cycle) => cycle[index]).join(', '),
+])
+const recoveries = Object.entries(outcomes).map(([name, { slowestMs, failed }]) => [
+  name,
+  (slowestMs / 1000).toFixed(1),
+  failed,
+])
+console.log(
+  markdownTable(
+    ['Store', 'Requests', 'Logins', 'Wrong allows', 'Lost sessions', 'MB after each cycle'],
+    totals,
+  ),
+)
+console.log(
+  `\n${markdownTable(['Fault', 'Slowest recovery, s', 'Signed-in requests that failed'], recoveries)}`,
+)
+
+const harmed = sites.filter(
+  ({ counts, lost }, index) => counts.wrongAllows > 0 || lost.size > 0 || exits[index] !== 0,
+)
+for (const { name, limen } of harmed)
+  console.error(
+    `${name} failed:\n${limen.process.output.replace(/.*"msg":"decision".*\n/g, '').slice(-4000)}`,
+  )
+process.exit(harmed.length > 0 ? 1 : 0)

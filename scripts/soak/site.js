@@ -1,0 +1,142 @@
+import { rmSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { Agent, request } from '../lib/agent.js'
+import { Limen, newSecret } from '../lib/limen.js'
+import { LIMEN } from '../lib/paths.js'
+import { eventually, scratchFolder } from '../lib/processes.js'
+import { residentMegabytes } from '../lib/usage.js'
+
+const SESSIONS = 40
+const PAUSE_MS = 10
+
+/** Limen gets a mount namespace with a small disk of its own, so that filling it harms nothing else. */
+const onSmallDisk = (disk) => [
+  ...[
+    'unshare',
+    '--map-root-user',
+    '--mount',
+    'sh',
+    '-c',
+    'mount -t tmpfs -o size=32m tmpfs "$0" && exec "$@"',
+    disk,
+  ],
+  ...[process.execPath, LIMEN],
+]
+
+/** One Limen with two workers and its Envoy, and the clients that keep it busy and count what goes wrong. */
+export class Site {
+  counts = { requests: 0, logins: 0, unavailable: 0, wrongAllows: 0 }
+  lost = new Set()
+  /** Cookies that must pass, and cookies that must not. */
+  good = []
+  bad = ['', '_pomerium=forged.token.value']
+  #disk = scratchFolder()
+  #isBusy = true
+
+  constructor(name, port, settings, to) {
+    this.name = name
+    this.port = port
+    this.url = `http://localhost:${port}`
+    const config = {
+      address: `127.0.0.1:${port}`,
+      insecure_server: true,
+      workers: 2,
+      data_dir: join(this.#disk, 'data'),
+      shared_secret: newSecret(),
+      cookie_secret: newSecret(),
+      ...settings,
+      routes: [{ from: this.url, to, pass_identity_headers: true, allowed_domains: ['example.com'] }],
+    }
+    this.limen = new Limen(config, { command: onSmallDisk(this.#disk), env: { TMPDIR: this.#disk } })
+  }
+
+  async start() {
+    await this.limen.start()
+    for (let count = 0; count < SESSIONS; count++) this.good.push(await this.#signIn())
+    this.bad.push(await this.#signIn('outsider@example.org', 403))
+    const busy = (step, pauseMs) => async () => {
+      while (this.#isBusy) await step().then(() => sleep(pauseMs))
+    }
+    const loops = [
+      busy(() => this.#useGood(), PAUSE_MS),
+      busy(() => this.#useGood(), PAUSE_MS),
+      busy(() => this.#useBad(), PAUSE_MS),
+      busy(() => this.#churn(), 250),
+    ]
+    this.loops = loops.map((loop) => loop())
+  }
+
+  /** Stops the traffic, and checks each session one last time. */
+  async finish() {
+    this.#isBusy = false
+    await Promise.all(this.loops)
+    for (const cookie of this.good) if ((await this.#status(cookie)) !== 200) this.lost.add(cookie)
+    for (const cookie of this.bad) if ((await this.#status(cookie)) === 200) this.counts.wrongAllows++
+    return this.limen.stop('SIGTERM')
+  }
+
+  /** Settles once both workers are up, a session passes and a new login succeeds. */
+  recovered() {
+    const works = async () =>
+      this.limen.workerPids.length === 1 && (await this.#status(this.good[0])) === 200 && this.#signIn()
+    return eventually(works, { what: `${this.name} to recover` })
+  }
+
+  get megabytes() {
+    return residentMegabytes([this.limen.process.pid, ...this.limen.workerPids])
+  }
+
+  /** Gives the function that frees the space again. */
+  fillDisk() {
+    const filler = `/proc/${this.limen.process.pid}/root${this.#disk}/filler`
+    try {
+      writeFileSync(filler, Buffer.alloc(33 * 1024 * 1024))
+    } catch (error) {
+      if (error.code === 'ENOSPC') return () => rmSync(filler)
+      throw error
+    }
+    throw new Error('The disk did not fill.')
+  }
+
+  async #status(cookie, path = '/', headers = {}) {
+    this.counts.requests++
+    const { status } = await request(this.url + path, { headers: { cookie, ...headers } }).catch(() => ({
+      status: 503,
+    }))
+    return status
+  }
+
+  /** Gives the cookie, or nothing if the login failed. */
+  async #signIn(login = `user${this.counts.logins}@example.com`, expected = 200) {
+    const agent = new Agent(login)
+    const response = await agent.visit(`${this.url}/`).catch(() => undefined)
+    if (response?.status !== expected) return undefined
+    this.counts.logins++
+    return agent.cookieHeader(this.url)
+  }
+
+  async #useGood() {
+    const cookie = this.good[this.counts.requests % this.good.length]
+    const status = await this.#status(cookie)
+    if (status >= 500) this.counts.unavailable++
+    else if (status !== 200) this.lost.add(cookie)
+  }
+
+  async #useBad() {
+    if ((await this.#status(this.bad[this.counts.requests % this.bad.length])) === 200)
+      this.counts.wrongAllows++
+  }
+
+  /** Every tenth new session is kept. The others sign out, and must never pass again after a second. */
+  async #churn() {
+    const cookie = await this.#signIn()
+    if (!cookie) return
+    if (this.counts.logins % 10 === 0) this.good.push(cookie)
+    else if (
+      (await this.#status(cookie, '/.pomerium/sign_out', { 'sec-fetch-site': 'same-origin' })) === 302
+    ) {
+      setTimeout(() => this.bad.push(cookie), 1000)
+    }
+  }
+}
