@@ -5,9 +5,10 @@ import type { Metrics } from '../common/metrics.ts'
 import type { Reply } from '../common/refusal.ts'
 import { ThrottledError } from '../common/throttle.ts'
 import { CLIENT_ADDRESS_HEADER, CONTEXT, type Config, type Route } from '../config/config.ts'
-import type { Principal } from '../identity/authenticator.ts'
+import type { BearerCheck } from '../identity/bearer.ts'
 import { type Credentials, readCredentials } from '../identity/credentials.ts'
 import type { Identity } from '../identity/identity.ts'
+import type { Principal } from '../identity/principal.ts'
 import type { ProvenDevice } from '../policy/input.ts'
 import { type Resolution, resolve } from '../routing/resolve.ts'
 import type { RouteTable } from '../routing/table.ts'
@@ -31,10 +32,22 @@ export interface CheckServices {
   metrics: Metrics
 }
 
+type Found = Resolution & { kind: 'route' }
+
+/** What is known of the caller. */
+interface Evidence {
+  credentials: Credentials
+  principal: Principal | undefined
+  devices: readonly ProvenDevice[]
+  /** Why the caller could not be identified. */
+  outage?: UnavailableError
+}
+
 const NO_DEVICES: readonly ProvenDevice[] = []
-const INVALID_BEARER = Symbol('invalid bearer token')
 
 const bare = (status: number): Buffer => encodeReply({ status, headers: [], body: '' })
+
+const NOT_HTTP: Outcome = { decision: 'deny', status: 403, reasons: ['not-http'], response: bare(403) }
 
 /** Answers Envoy's Checks under one config. */
 export class Checker {
@@ -52,21 +65,27 @@ export class Checker {
     this.#decisions = new DecisionLog(services)
   }
 
-  /** Never rejects: an Envoy set to fail open would take an RPC error for an allow. */
-  async check(message: Buffer): Promise<Buffer> {
+  /**
+   * Never fails, since an Envoy set to fail open would take an RPC error for an allow. A caller who has
+   * passed before is answered without a promise.
+   */
+  check(message: Buffer): Buffer | Promise<Buffer> {
     const startedAt = performance.now()
     let request: HttpCheck | undefined
-    let outcome: Outcome
+    let outcome: Outcome | Promise<Outcome>
     try {
       request = readCheck(message, this.#services.config)
-      outcome = request
-        ? await this.#answer(request)
-        : { decision: 'deny', status: 403, reasons: ['not-http'], response: bare(403) }
+      outcome = request ? this.#answer(request) : NOT_HTTP
     } catch (error) {
-      outcome = await this.#fault(request, error)
+      outcome = Promise.reject(error)
     }
-    this.#decisions.record(request, outcome, startedAt)
-    return outcome.response
+    const finish = (settled: Outcome) => {
+      this.#decisions.record(request, settled, startedAt)
+      return settled.response
+    }
+    return outcome instanceof Promise
+      ? outcome.catch((error) => this.#fault(request, error)).then(finish)
+      : finish(outcome)
   }
 
   #answer(request: HttpCheck): Outcome | Promise<Outcome> {
@@ -92,36 +111,47 @@ export class Checker {
     return { decision: 'reserved', reasons: [], status: 200, response }
   }
 
-  async #authorize(
-    request: HttpCheck,
-    found: Resolution & { kind: 'route' },
-    nowMs: number,
-  ): Promise<Outcome> {
+  #authorize(request: HttpCheck, found: Found, nowMs: number): Outcome | Promise<Outcome> {
     const { identity } = this.#services
-    const { route, host, readings } = found
+    const { route, readings } = found
     const credentials = readCredentials(request.headers, identity.cookies)
+    const bearer = this.#bearerCheck(route, credentials)
+    const needsDevices = readings.some((reading) => reading.route.policy.usesDevices)
+    const principal = bearer ? undefined : identity.authenticator.recall(credentials, route.idp?.id, nowMs)
+    if (principal && !needsDevices)
+      return this.#decide(request, found, { credentials, principal, devices: NO_DEVICES }, nowMs)
 
-    let principal: Principal | undefined
-    let devices = NO_DEVICES
-    let outage: unknown
-    try {
-      const identified = await this.#identify(request, route, credentials)
-      if (identified === INVALID_BEARER) {
+    const identify = async (): Promise<Evidence> => {
+      const identified = await (bearer
+        ? identity.bearerTokens.identify(credentials.bearer ?? '', bearer, request.ip)
+        : (principal ?? identity.authenticator.identify(credentials, route.idp?.id)))
+      const devices =
+        needsDevices && identified?.session ? await identity.devices.provenIn(identified.session) : NO_DEVICES
+      return { credentials, principal: identified, devices }
+    }
+    return identify().then(
+      (evidence) => {
+        if (!bearer || evidence.principal) return this.#decide(request, found, evidence, nowMs)
         return answered(
           { decision: 'deny', reasons: ['bearer-token-invalid'], route },
           this.#refusals.refuse(request, 403),
         )
-      }
-      if (identified?.session && readings.some((reading) => reading.route.policy.usesDevices)) {
-        devices = await identity.devices.provenIn(identified.session)
-      }
-      principal = identified
-    } catch (error) {
-      if (!(error instanceof UnavailableError)) throw error
-      // What a stranger may open stays open.
-      outage = error
-    }
+      },
+      (outage) => {
+        if (!(outage instanceof UnavailableError)) throw outage
+        // What a stranger may open stays open.
+        return this.#decide(
+          request,
+          found,
+          { credentials, principal: undefined, devices: NO_DEVICES, outage },
+          nowMs,
+        )
+      },
+    )
+  }
 
+  #decide(request: HttpCheck, { route, host, readings }: Found, evidence: Evidence, nowMs: number) {
+    const { credentials, principal, devices, outage } = evidence
     const clientCertificate = this.#certificates.of(request, nowMs)
     const { decision, reading } = judge(readings, {
       subject: principal?.user,
@@ -158,16 +188,13 @@ export class Checker {
     }
   }
 
-  #identify(request: HttpCheck, route: Route, credentials: Credentials) {
-    const { config, identity } = this.#services
+  /** How to check the request's bearer token, if it has one that the route takes for the provider's. */
+  #bearerCheck(route: Route, { bearer, token }: Credentials): BearerCheck | undefined {
+    const { config } = this.#services
     const format = route.bearer_token_format ?? config.bearer_token_format
-    if (format === 'default' || !route.idp || !credentials.bearer || credentials.token) {
-      return identity.authenticator.identify(credentials, route.idp?.id)
-    }
+    if (format === 'default' || !route.idp || !bearer || token) return undefined
     const audiences = route.idp_access_token_allowed_audiences ?? config.idp_access_token_allowed_audiences
-    return identity.bearerTokens
-      .identify(credentials.bearer, { format, idpId: route.idp.id, audiences }, request.ip)
-      .then((principal) => principal ?? INVALID_BEARER)
+    return { format, idpId: route.idp.id, audiences }
   }
 
   async #fault(request: HttpCheck | undefined, error: unknown): Promise<Outcome> {
@@ -187,5 +214,6 @@ export class Checker {
 
 async function answered(verdict: Omit<Outcome, 'status' | 'response'>, pending: Reply | Promise<Reply>) {
   const reply = await pending
-  return { ...verdict, status: reply.status, response: encodeReply(reply) }
+  const { decision, reasons, route, user } = verdict
+  return { decision, reasons, route, user, status: reply.status, response: encodeReply(reply) }
 }

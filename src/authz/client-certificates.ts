@@ -1,5 +1,6 @@
 import { X509Certificate } from 'node:crypto'
 import { LRUCache } from 'lru-cache'
+import { detached } from '../common/text.ts'
 import { CONTEXT, type Config } from '../config/config.ts'
 import { pemBlocks } from '../config/schema/key-types.ts'
 import type { ClientCertificate } from '../policy/input.ts'
@@ -37,7 +38,7 @@ export class ClientCertificates {
    */
   of(request: HttpCheck, nowMs: number): ClientCertificate | undefined {
     if (!request.certificate) return undefined
-    const { certificate, issuer } = this.#parsed.memo(request.certificate)
+    const { certificate, issuer } = this.#parsed.memo(detached(request.certificate))
     const verdict = request.context.get(CONTEXT.clientCertificate)
     if (verdict || !this.#mtls) return { certificate, trusted: (verdict ?? 'valid') === 'valid' }
     const trusted =

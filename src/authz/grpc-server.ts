@@ -16,7 +16,7 @@ export interface GrpcServer {
 }
 
 interface Handlers {
-  check(message: Buffer): Promise<Buffer>
+  check(message: Buffer): Buffer | Promise<Buffer>
   isReady(): boolean
 }
 
@@ -36,7 +36,9 @@ export function createGrpcServer(config: Config, { check, isReady }: Handlers): 
     server.register(`/${service}/${method}`, handler, unchanged, unchanged, 'unary')
 
   register(AuthorizationDefinition.fullName, AuthorizationDefinition.methods.check.name, (call, respond) => {
-    check(call.request).then((response) => respond(null, response), respond)
+    const answer = check(call.request)
+    if (answer instanceof Promise) answer.then((response) => respond(null, response), respond)
+    else respond(null, answer)
   })
   register(HealthDefinition.fullName, HealthDefinition.methods.check.name, (call, respond) => {
     const { service } = HealthCheckRequest.decode(call.request)

@@ -2,8 +2,8 @@ import { balancesByHash, type Config, ROUTING_KEY_HEADER, type Route } from '../
 import type { Template, Variable } from '../config/template.ts'
 import { digest } from '../crypto/keys.ts'
 import { claimText } from '../identity/assertions.ts'
-import type { Principal } from '../identity/authenticator.ts'
 import type { Identity } from '../identity/identity.ts'
+import type { Principal } from '../identity/principal.ts'
 
 export const ASSERTION_HEADER = 'x-pomerium-jwt-assertion'
 

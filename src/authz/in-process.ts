@@ -14,8 +14,9 @@ const FRAMING = /^(content-length|transfer-encoding)$/
 /** Runs the web app on a reserved path for an Envoy that has no route to it. */
 export async function answerInProcess(web: WebFetch, request: HttpCheck, path: string): Promise<Reply> {
   const headers = new Headers()
-  for (const [name, value] of request.headers) {
-    if (!/^[\w-]+$/.test(name) || FRAMING.test(name)) continue
+  for (const { key: name } of request.headers.lines) {
+    if (!/^[\w-]+$/.test(name) || FRAMING.test(name) || headers.has(name)) continue
+    const value = request.headers.get(name) ?? ''
     headers.set(name, Buffer.from(value.replace(/\p{Cc}/gu, ' ')).toString('latin1'))
   }
   const method = FETCHABLE.test(request.method) ? request.method : STAND_IN_METHOD

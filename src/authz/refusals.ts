@@ -1,12 +1,12 @@
 import { isNavigation, programRefusal, type Refusal, type Reply, ROBOTS_REPLY } from '../common/refusal.ts'
 import type { Route } from '../config/config.ts'
-import type { Principal } from '../identity/authenticator.ts'
 import type { Credentials } from '../identity/credentials.ts'
 import type { Identity } from '../identity/identity.ts'
+import type { Principal } from '../identity/principal.ts'
 import { MAX_RETURN_URL_LENGTH } from '../identity/sign-in.ts'
 import { asLocation } from '../routing/redirects.ts'
 import { publicOrigin, type RouteTable } from '../routing/table.ts'
-import { SESSION_IN_QUERY } from './forwarding.ts'
+import { SESSION_IN_QUERY } from './particulars.ts'
 import type { HttpCheck } from './request.ts'
 
 /** Renders the page for a refusal. `returnTo` is where a user who switches account comes back to. */

@@ -1,8 +1,10 @@
 import { type Caller, requestIdOf } from '../common/caller.ts'
+import type { RequestHeaders } from '../common/refusal.ts'
 import { CONTEXT, type Config } from '../config/config.ts'
 import { CheckRequest, type HeaderValue } from '../gen/envoy/service/auth/v3/external_auth.ts'
 import { clientAddress } from '../routing/client-address.ts'
 import { withoutQuery } from '../routing/path.ts'
+import { MessageReader } from './message-reader.ts'
 
 /** The request that Envoy asks about. */
 export interface HttpCheck extends Caller {
@@ -12,7 +14,7 @@ export interface HttpCheck extends Caller {
   /** The path and query, as sent. */
   target: string
   path: string
-  headers: ReadonlyMap<string, string>
+  headers: HeaderLines
   body: Buffer | string
   principal: string
   /** URL-encoded PEM. */
@@ -23,11 +25,11 @@ export interface HttpCheck extends Caller {
 
 /** Gives nothing for a Check that is not about an HTTP request, such as Istio sends for a TCP port. */
 export function readCheck(message: Buffer, config: Config): HttpCheck | undefined {
-  const { attributes } = CheckRequest.decode(message)
+  const { attributes } = CheckRequest.decode(new MessageReader(message))
   const http = attributes?.request?.http
   if (!attributes || !http?.method) return undefined
   const { source, contextExtensions: context } = attributes
-  const headers = http.headerMap?.headers.length ? joinRepeats(http.headerMap.headers) : http.headers
+  const headers = new HeaderLines(http.headerMap?.headers.length ? http.headerMap.headers : http.headers)
   const peer = source?.address?.socketAddress?.address ?? ''
   return {
     method: http.method,
@@ -36,7 +38,7 @@ export function readCheck(message: Buffer, config: Config): HttpCheck | undefine
     target: http.path,
     path: withoutQuery(http.path),
     headers,
-    body: http.rawBody.length > 0 ? http.rawBody : http.body,
+    body: http.rawBody?.length ? http.rawBody : http.body,
     ip: clientAddress(
       { peer, forwardedFor: headers.get('x-forwarded-for'), isAppended: context.has(CONTEXT.appendsPeer) },
       config,
@@ -49,12 +51,21 @@ export function readCheck(message: Buffer, config: Config): HttpCheck | undefine
   }
 }
 
-function joinRepeats(lines: HeaderValue[]): Map<string, string> {
-  const headers = new Map<string, string>()
-  for (const { key, value, rawValue } of lines) {
-    const text = rawValue?.toString() ?? value ?? ''
-    const earlier = headers.get(key)
-    headers.set(key, earlier === undefined ? text : earlier + (key === 'cookie' ? '; ' : ',') + text)
+/** A Check reads only a few of its headers, so searching for those is cheaper than indexing them all. */
+export class HeaderLines implements RequestHeaders {
+  readonly lines: readonly HeaderValue[]
+
+  constructor(lines: readonly HeaderValue[]) {
+    this.lines = lines
   }
-  return headers
+
+  get(name: string): string | undefined {
+    let joined: string | undefined
+    for (const { key, value, rawValue } of this.lines) {
+      if (key !== name) continue
+      const text = rawValue ?? value ?? ''
+      joined = joined === undefined ? text : joined + (name === 'cookie' ? '; ' : ',') + text
+    }
+    return joined
+  }
 }

@@ -4,6 +4,7 @@ import { CheckResponse, HeaderAppendAction } from '../gen/envoy/service/auth/v3/
 const OK = 0
 const PERMISSION_DENIED = 7
 const UNAUTHENTICATED = 16
+const CONTROL_CHARACTERS = /[^\t -~\xa0-\uffff]/g
 
 export interface RequestEdits {
   set: Iterable<[name: string, value: string]>
@@ -14,7 +15,7 @@ export interface RequestEdits {
 
 /** A line break would make Envoy fail the request. Other text goes out as UTF-8. */
 const headerOption = ([key, value]: [string, string], appendAction: HeaderAppendAction) => ({
-  header: { key, value: value.replace(/(?!\t)\p{Cc}/gu, ' ').trim() },
+  header: { key, value: value.replace(CONTROL_CHARACTERS, ' ').trim() },
   appendAction,
 })
 

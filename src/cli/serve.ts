@@ -1,9 +1,13 @@
-import { serve } from '../server.ts'
+import { keepHeapSmall } from '../server/heap.ts'
 import { type ConfigOption, configFile } from './config-file.ts'
 import { UsageError } from './output.ts'
 
-export function serveCommand(options: ConfigOption & { envoy: boolean; route?: string[] }): Promise<void> {
+export async function serveCommand(
+  options: ConfigOption & { envoy: boolean; route?: string[] },
+): Promise<void> {
   const { envoy: runsEnvoy, route: routeNames = [] } = options
   if (runsEnvoy && routeNames.length > 0) throw new UsageError('--route is for a sidecar.', 'Add --no-envoy.')
+  keepHeapSmall()
+  const { serve } = await import('../server.ts')
   return serve({ file: configFile(options), runsEnvoy, routeNames })
 }

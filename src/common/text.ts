@@ -3,6 +3,9 @@ export const isRecord = (value: unknown): value is Record<string, unknown> =>
 
 export const toList = <T>(value: T | T[]): T[] => (Array.isArray(value) ? value : [value])
 
+/** A string cut from a longer one keeps all of that in memory. This copy, for a cache, does not. */
+export const detached = (text: string): string => Buffer.from(text).toString()
+
 const NON_ASCII = /[^\0-\x7f]/
 
 /** Unicode folding would let a lookalike, such as the Kelvin sign, pass for an ASCII letter. */

@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import pLimit from 'p-limit'
 import { type Clock, SECOND_MS } from './clock.ts'
+import { detached } from './text.ts'
 
 const FAILURE_BURST = 20
 const FAILURES_PER_SECOND = 5
@@ -52,6 +53,6 @@ export class Throttle {
 
   #charge(caller: string): void {
     const from = Math.max(this.#rested.get(caller) ?? 0, this.#clock())
-    this.#rested.set(caller, from + SECOND_MS / FAILURES_PER_SECOND)
+    this.#rested.set(detached(caller), from + SECOND_MS / FAILURES_PER_SECOND)
   }
 }

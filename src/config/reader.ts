@@ -1,5 +1,5 @@
 import { dirname, resolve } from 'node:path'
-import type { z } from 'zod'
+import type { z } from 'zod/v3'
 import { describeError } from '../common/errors.ts'
 import { nearest, suggestion } from '../common/text.ts'
 import { decodeText, type ReadFile } from './files.ts'

@@ -1,9 +1,7 @@
-import { LRUCache } from 'lru-cache'
 import { SECOND_MS } from '../common/clock.ts'
 import type { Keys } from './keys.ts'
 
-export const MAX_TOKEN_LENGTH = 4096
-const MAX_REMEMBERED = 10_000
+const MAX_TOKEN_LENGTH = 4096
 
 /**
  * Spelled so that its base64url form is also plain, unpadded base64, since one of Pomerium's clients
@@ -24,7 +22,6 @@ function encodeSegment(value: object): string {
 export class TokenKind<Claims extends { exp: number }> {
   readonly #keys: Keys
   readonly #prefix: string
-  #verified: LRUCache<string, Claims> | undefined
 
   constructor(keys: Keys) {
     this.#keys = keys
@@ -38,25 +35,12 @@ export class TokenKind<Claims extends { exp: number }> {
   }
 
   verify(token: string, nowMs: number): Claims | undefined {
-    if (token.length > MAX_TOKEN_LENGTH) return undefined
-    const claims = this.#verified?.get(token) ?? this.#open(token)
-    return claims && nowMs < claims.exp * SECOND_MS ? claims : undefined
-  }
-
-  #open(token: string): Claims | undefined {
+    if (token.length > MAX_TOKEN_LENGTH || !token.startsWith(this.#prefix)) return undefined
     const lastDot = token.lastIndexOf('.')
-    if (
-      !token.startsWith(this.#prefix) ||
-      !this.#keys.verify(token.slice(0, lastDot), token.slice(lastDot + 1))
-    ) {
-      return undefined
-    }
+    if (!this.#keys.verify(token.slice(0, lastDot), token.slice(lastDot + 1))) return undefined
     const claims: Claims = JSON.parse(
       Buffer.from(token.slice(this.#prefix.length, lastDot), 'base64url').toString(),
     )
-    this.#verified ??= new LRUCache({ max: MAX_REMEMBERED })
-    // A copy, since a slice would keep the whole header that it was cut from in memory.
-    this.#verified.set(Buffer.from(token).toString(), claims)
-    return claims
+    return nowMs < claims.exp * SECOND_MS ? claims : undefined
   }
 }

@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto'
 import { toSeconds } from '../common/clock.ts'
 import { AssertionSigner } from '../crypto/assertion.ts'
-import type { Principal } from './authenticator.ts'
 import type { IdentityContext, IdentitySettings } from './context.ts'
+import type { Principal } from './principal.ts'
 
 const LIFETIME_SECONDS = 300
 

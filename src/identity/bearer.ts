@@ -1,11 +1,11 @@
 import { LRUCache } from 'lru-cache'
 import { MINUTE_MS, SECOND_MS } from '../common/clock.ts'
-import { toList } from '../common/text.ts'
+import { detached, toList } from '../common/text.ts'
 import type { Throttle } from '../common/throttle.ts'
 import { digest } from '../crypto/keys.ts'
 import { ProviderRefusal } from '../idp/provider.ts'
-import type { Principal } from './authenticator.ts'
 import type { IdentityContext } from './context.ts'
+import type { Principal } from './principal.ts'
 import { requireUsableClaims, userFromClaims } from './user.ts'
 
 /** The provider is asked again after this long, so that it can revoke a token. */
@@ -49,7 +49,7 @@ export class BearerTokens {
     const verdict = this.#verdicts.get(key)
     if (verdict && this.#context.clock() < verdict.untilMs) return verdict.principal
 
-    const ask = () => this.#ask(key, token, check)
+    const ask = () => this.#ask(key, detached(token), check)
     // An ID token is checked here, against keys whose fetching has its own limit.
     const asking =
       this.#asking.get(key) ??

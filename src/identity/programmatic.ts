@@ -3,6 +3,7 @@ import { digest, Keys, randomId } from '../crypto/keys.ts'
 import { TokenKind } from '../crypto/token.ts'
 import { Collection } from '../store/collection.ts'
 import type { IdentityContext } from './context.ts'
+import type { Opened } from './recent-callers.ts'
 import type { Refresher } from './refresher.ts'
 import { type Chain, hardEnd, type Session } from './session.ts'
 import type { Sessions } from './sessions.ts'
@@ -72,14 +73,14 @@ export class ProgrammaticTokens {
     return updated && this.#pair(updated, chainId, chain)
   }
 
-  async sessionOf(jwt: string, nowMs: number): Promise<Session | undefined> {
+  async open(jwt: string, nowMs: number): Promise<Opened<Session> | undefined> {
     const claims = this.#accessTokens.verify(jwt, nowMs)
     if (!claims) return undefined
-    let session = await this.#sessions.get(claims.sid)
-    if (session && !session.chains[claims.chain] && nowMs - claims.iat * SECOND_MS < JUST_ISSUED_MS) {
-      session = await this.#sessions.get(claims.sid, true)
+    let tracked = await this.#sessions.track(claims.sid)
+    if (tracked && !tracked.record.chains[claims.chain] && nowMs - claims.iat * SECOND_MS < JUST_ISSUED_MS) {
+      tracked = await this.#sessions.track(claims.sid, true)
     }
-    return session?.chains[claims.chain] ? session : undefined
+    return tracked?.record.chains[claims.chain] && { tracked, expiresAtMs: claims.exp * SECOND_MS }
   }
 
   /** Gives nothing for a bad token. If the provider is down, it throws and the token stays good. */

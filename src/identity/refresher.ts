@@ -45,7 +45,6 @@ export class Refresher {
   readonly #context: IdentityContext
   readonly #sessions: Sessions
   readonly #state: RefreshState
-  readonly #scheduled = new WeakSet<Session>()
 
   constructor(context: IdentityContext, sessions: Sessions, state: RefreshState) {
     this.#context = context
@@ -55,8 +54,6 @@ export class Refresher {
 
   /** Has the session refreshed on time even if no request comes. */
   schedule(session: Session): void {
-    if (this.#scheduled.has(session)) return
-    this.#scheduled.add(session)
     const { due } = this.#state
     if (due.size < MAX_SCHEDULED && session.refreshAtMs < session.expiresAtMs)
       due.set(session.id, session.refreshAtMs)

@@ -3,6 +3,7 @@ import { Keys, randomId } from '../crypto/keys.ts'
 import { TokenKind } from '../crypto/token.ts'
 import { Collection } from '../store/collection.ts'
 import type { IdentityContext } from './context.ts'
+import type { Opened } from './recent-callers.ts'
 import { SERVICE_ACCOUNT_PREFIX, type User } from './user.ts'
 
 /** The stored record, in format 1. The token is not in it. */
@@ -22,7 +23,6 @@ export class ServiceAccounts {
   readonly #context: IdentityContext
   readonly #records: Collection<ServiceAccount>
   readonly #tokens: TokenKind<{ sub: string; jti: string; iat: number; exp: number }>
-  readonly #users = new WeakMap<ServiceAccount, User>()
 
   constructor(context: IdentityContext) {
     this.#context = context
@@ -54,14 +54,12 @@ export class ServiceAccounts {
       this.#context.audit('service_account_revoked', { service_account: name, id })
   }
 
-  /** The same object for as long as the record is unchanged. */
-  async userOf(token: string, nowMs: number): Promise<User | undefined> {
+  async open(token: string, nowMs: number): Promise<Opened<ServiceAccount> | undefined> {
     const claims = this.#tokens.verify(token, nowMs)
-    const account = claims && (await this.#records.get(claims.sub.slice(SERVICE_ACCOUNT_PREFIX.length)))
-    if (!account || account.id !== claims.jti) return undefined
-    const user = this.#users.get(account) ?? machineUser(account)
-    this.#users.set(account, user)
-    return user
+    const tracked = claims && (await this.#records.track(claims.sub.slice(SERVICE_ACCOUNT_PREFIX.length)))
+    return tracked && tracked.record.id === claims.jti
+      ? { tracked, expiresAtMs: tracked.record.expiresAtMs }
+      : undefined
   }
 }
 

@@ -41,7 +41,11 @@ const REFRESH_LEAD_MS = MINUTE_MS
 /** The provider is asked at least this often, whatever the life of its tokens. */
 const MAX_REFRESH_INTERVAL_MS = 10 * MINUTE_MS
 /** The last use is written this rarely, so a session may outlast its idle timeout by as much. */
-export const idleResolution = (timeoutMs: number): number => Math.min(timeoutMs / 10, MINUTE_MS)
+const idleResolution = (timeoutMs: number): number => Math.min(timeoutMs / 10, MINUTE_MS)
+
+/** From when a use of the session is worth a write. */
+export const nextTouchAt = ({ lastSeenAtMs }: Session, idleTimeoutMs: number): number =>
+  idleTimeoutMs > 0 ? lastSeenAtMs + idleResolution(idleTimeoutMs) : Infinity
 
 export const keepUntil = ({ expiresAtMs, chains }: Session): number =>
   Math.max(expiresAtMs, ...Object.values(chains).map((chain) => chain.keepUntilMs))

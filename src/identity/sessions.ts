@@ -3,9 +3,9 @@ import type { AuditEvent } from '../common/audit.ts'
 import { digest, Keys } from '../crypto/keys.ts'
 import { Seal } from '../crypto/seal.ts'
 import type { Grant, ProviderTokens } from '../idp/provider.ts'
-import { Collection } from '../store/collection.ts'
+import { Collection, type Tracked } from '../store/collection.ts'
 import type { IdentityContext } from './context.ts'
-import { idleResolution, isAlive, keepUntil, nextRefreshAt, type Session } from './session.ts'
+import { isAlive, keepUntil, nextRefreshAt, nextTouchAt, type Session } from './session.ts'
 import { groupsAreIncomplete, requireUsableClaims, type User, userFromClaims, userIdOf } from './user.ts'
 
 /** Leads from a name that the provider uses in its logout messages to a session. */
@@ -28,8 +28,7 @@ export class Sessions {
   readonly #records: Collection<Session>
   readonly #links: Collection<Link>
   readonly #seal: Seal<ProviderTokens>
-  readonly #users = new WeakMap<Session, User>()
-  readonly #touched = new WeakSet<Session>()
+  readonly #beingTouched = new Set<string>()
 
   constructor(context: IdentityContext) {
     this.#context = context
@@ -69,8 +68,12 @@ export class Sessions {
   }
 
   async get(id: string, fresh = false): Promise<Session | undefined> {
-    const session = await this.#records.get(id, fresh)
-    return session && this.#isAlive(session) ? session : undefined
+    return (await this.track(id, fresh))?.record
+  }
+
+  async track(id: string, fresh = false): Promise<Tracked<Session> | undefined> {
+    const tracked = await this.#records.track(id, fresh)
+    return tracked && this.#isAlive(tracked.record) ? tracked : undefined
   }
 
   update(id: string, change: (session: Session) => Session): Promise<Session | undefined> {
@@ -107,23 +110,19 @@ export class Sessions {
 
   /** Notes a use for the idle timeout, in the background and far less often than once a request. */
   touch(session: Session, nowMs: number): void {
-    const timeoutMs = this.#context.settings.session_idle_timeout
-    const isStale = ({ lastSeenAtMs }: Session) => nowMs - lastSeenAtMs >= idleResolution(timeoutMs)
-    if (timeoutMs === 0 || !isStale(session) || this.#touched.has(session)) return
-    this.#touched.add(session)
-    this.update(session.id, (stored) =>
-      isStale(stored) ? { ...stored, lastSeenAtMs: nowMs } : stored,
-    ).catch(() => this.#touched.delete(session))
+    const { id } = session
+    const isDue = (each: Session) => nowMs >= nextTouchAt(each, this.#context.settings.session_idle_timeout)
+    if (!isDue(session) || this.#beingTouched.has(id)) return
+    this.#beingTouched.add(id)
+    const done = () => this.#beingTouched.delete(id)
+    this.update(id, (stored) => (isDue(stored) ? { ...stored, lastSeenAtMs: nowMs } : stored)).then(
+      done,
+      done,
+    )
   }
 
-  /** The same object for as long as the record is unchanged. */
   userOf(session: Session): User {
-    let user = this.#users.get(session)
-    if (!user) {
-      user = userFromClaims(session.claims, this.#context.settings.idp_allow_unverified_email)
-      this.#users.set(session, user)
-    }
-    return user
+    return userFromClaims(session.claims, this.#context.settings.idp_allow_unverified_email)
   }
 
   /** Nothing if the secret that sealed them is no longer configured. */

@@ -1,5 +1,6 @@
 import { LRUCache } from 'lru-cache'
 import type { RE2JS } from 're2js'
+import { detached } from '../common/text.ts'
 import {
   type Config,
   defaultPort,
@@ -82,11 +83,12 @@ export class RouteTable {
   }
 
   site(hostHeader: string): Site | undefined {
-    const cached = this.#sites.get(hostHeader)
+    const cached = this.#sites.peek(hostHeader)
     if (cached) return cached
-    const authority = parseAuthority(hostHeader)
+    const key = detached(hostHeader)
+    const authority = parseAuthority(key)
     const site = authority && this.#findSite(authority)
-    if (site) this.#sites.set(hostHeader, site)
+    if (site) this.#sites.set(key, site)
     return site
   }
 

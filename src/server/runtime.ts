@@ -114,7 +114,7 @@ export class Runtime {
     this.#lasting.log.level = next.config.log_level
   }
 
-  readonly check = (message: Buffer): Promise<Buffer> => this.#current.checker.check(message)
+  readonly check = (message: Buffer): Buffer | Promise<Buffer> => this.#current.checker.check(message)
 
   readonly fetch = async (request: Request, caller: Caller): Promise<Response> =>
     (await this.#current.web()).fetch(request, caller)

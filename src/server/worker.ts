@@ -4,10 +4,13 @@ import { createLogger } from '../common/log.ts'
 import { loadConfig } from '../config/load.ts'
 import { keepStartupSettings } from '../config/restart.ts'
 import { readFromSnapshot } from '../config/watch.ts'
+import { keepHeapSmall } from './heap.ts'
 import { Runtime } from './runtime.ts'
 import type { Answer, Command, WorkerSetup } from './workers.ts'
 
 // The entry point of a worker process. It follows the main process's commands, and dies with it.
+
+keepHeapSmall()
 
 let running: { runtime: Runtime; grpc: GrpcServer } | undefined
 let queue = Promise.resolve()

@@ -1,15 +1,22 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { UnavailableError } from '../common/errors.ts'
-import type { Entry, Store } from './store.ts'
+import type { Store } from './store.ts'
 
 const MAX_ATTEMPTS = 50
 
-/** JSON records of one kind. Treat what it gives as read-only: unchanged records are shared. */
+/** A record, and a cheap way to learn later that it has not changed. */
+export interface Tracked<T> {
+  record: T
+  characters: number
+  /** Says nothing of expiry. */
+  isCurrent(): boolean
+}
+
+/** JSON records of one kind. */
 export class Collection<T extends object> {
   readonly #store: Store
   readonly #prefix: string
   readonly #expiryOf: (record: T) => number
-  readonly #parsed = new WeakMap<Entry, T>()
 
   constructor(store: Store, name: string, expiryOf: (record: T) => number) {
     this.#store = store
@@ -18,13 +25,19 @@ export class Collection<T extends object> {
   }
 
   async get(id: string, fresh = false): Promise<T | undefined> {
-    const entry = await this.#store.get(this.#prefix + id, fresh)
+    return (await this.track(id, fresh))?.record
+  }
+
+  async track(id: string, fresh = false): Promise<Tracked<T> | undefined> {
+    const key = this.#prefix + id
+    const entry = await this.#store.get(key, fresh)
     if (!entry) return undefined
-    const known = this.#parsed.get(entry)
-    if (known) return known
-    const record: T = JSON.parse(entry.value)
-    this.#parsed.set(entry, record)
-    return record
+    const { value, version } = entry
+    return {
+      record: JSON.parse(value),
+      characters: value.length,
+      isCurrent: () => this.#store.isCurrent(key, version),
+    }
   }
 
   async put(id: string, record: T): Promise<void> {

@@ -11,7 +11,6 @@ import {
   NEVER,
   newVersion,
   type Precondition,
-  recordCache,
   requireKnownFormat,
   type Store,
   unexpired,
@@ -43,13 +42,12 @@ export async function openLmdb(folder: string, clock: Clock): Promise<Store> {
   return new LmdbStore(root, clock)
 }
 
-/** Every read consults the file, so another process's writes count at once. Only decoding is cached. */
+/** Every read consults the file, so another process's writes count at once. */
 class LmdbStore implements Store {
   readonly #root: RootDatabase<string, string>
   readonly #records: Database<Buffer, string>
   /** Keys in order of expiry, so that a sweep reads only what is due. */
   readonly #expiries: Database<Buffer, [number, string]>
-  readonly #decoded = recordCache<Entry>(({ value }) => value.length)
   readonly #clock: Clock
 
   constructor(root: RootDatabase<string, string>, clock: Clock) {
@@ -65,6 +63,10 @@ class LmdbStore implements Store {
     // The read snapshot lasts about a millisecond, which may be older than another process's write.
     this.#root.resetReadTxn()
     return unexpired(this.#read(key), this.#clock())
+  }
+
+  isCurrent(key: string, version: number): boolean {
+    return this.#records.getBinaryFast(key)?.readDoubleBE(0) === version
   }
 
   put(key: string, value: string, expiresAtMs: number, ifVersion?: Precondition) {
@@ -120,17 +122,11 @@ class LmdbStore implements Store {
   #read(key: string): Entry | undefined {
     const record = this.#records.getBinaryFast(key)
     if (!record) return undefined
-    const version = record.readDoubleBE(0)
-    const known = this.#decoded.get(key)
-    if (known?.version === version) return known
     const value = record.toString('utf8', HEADER_BYTES, record.length)
-    const entry = { value, version, expiresAtMs: record.readDoubleBE(8) }
-    this.#decoded.set(key, entry)
-    return entry
+    return { value, version: record.readDoubleBE(0), expiresAtMs: record.readDoubleBE(8) }
   }
 
   #remove(expiresAtMs: number, key: string): boolean {
-    this.#decoded.delete(key)
     this.#expiries.removeSync([expiresAtMs, key])
     return this.#records.removeSync(key)
   }

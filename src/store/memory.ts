@@ -6,6 +6,7 @@ export function openMemory(clock: Clock): Store {
   const read = (key: string) => unexpired(records.get(key), clock())
   return {
     get: async (key) => read(key),
+    isCurrent: (key, version) => records.get(key)?.version === version,
     async put(key, value, expiresAtMs, ifVersion) {
       if (!meets(read(key), ifVersion)) return undefined
       const version = newVersion()

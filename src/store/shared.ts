@@ -1,16 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import { LRUCache } from 'lru-cache'
 import { type Clock, within } from '../common/clock.ts'
 import { describeError, SetupError, UnavailableError } from '../common/errors.ts'
 import type { Logger } from '../common/log.ts'
-import {
-  afterPrefix,
-  type Entry,
-  newVersion,
-  type Precondition,
-  recordCache,
-  type Store,
-  unexpired,
-} from './store.ts'
+import { afterPrefix, type Entry, newVersion, type Precondition, type Store, unexpired } from './store.ts'
 
 export interface Subscription {
   /** Once this settles, every change announced before the call has been delivered. */
@@ -42,6 +35,8 @@ export const CONNECTION_TIMEOUT_MS = 3000
 const FAIL_FAST_MS = 250
 /** Bounds how long an edit made behind Limen's back, which announces nothing, goes unseen. */
 const MAX_CACHE_AGE_MS = 30_000
+const MAX_CACHED_RECORDS = 10_000
+const MAX_CACHED_CHARACTERS = 16 * 1024 * 1024
 const BATCH = 500
 
 interface Cached {
@@ -57,7 +52,11 @@ const timedOut = (): never => {
 export class SharedStore implements Store {
   readonly #backend: Backend
   readonly #options: { clock: Clock; log: Logger; outageGraceMs: number }
-  readonly #cache = recordCache<Cached>(({ entry }) => entry?.value.length ?? 0)
+  readonly #cache = new LRUCache<string, Cached>({
+    max: MAX_CACHED_RECORDS,
+    maxSize: MAX_CACHED_CHARACTERS,
+    sizeCalculation: ({ entry }, key) => key.length + (entry?.value.length ?? 0),
+  })
   readonly #reading = new Map<string, Promise<Entry | undefined>>()
   #subscription: Subscription | undefined
   #confirmedAtMs = -Infinity
@@ -83,10 +82,8 @@ export class SharedStore implements Store {
     const { clock, outageGraceMs } = this.#options
     const nowMs = clock()
     if (fresh) return unexpired(await this.#call(() => this.#backend.read(key)), nowMs)
-    const cached = this.#cache.get(key)
-    if (cached && this.#trusted(nowMs) && nowMs - cached.readAtMs < MAX_CACHE_AGE_MS) {
-      return unexpired(cached.entry, nowMs)
-    }
+    const cached = this.#trustedCopy(key, nowMs)
+    if (cached) return unexpired(cached.entry, nowMs)
     try {
       return unexpired(await (this.#reading.get(key) ?? this.#readThrough(key)), nowMs)
     } catch (error) {
@@ -94,6 +91,10 @@ export class SharedStore implements Store {
       if (!kept || clock() - Math.max(kept.readAtMs, this.#confirmedAtMs) >= outageGraceMs) throw error
       return unexpired(kept.entry, nowMs)
     }
+  }
+
+  isCurrent(key: string, version: number): boolean {
+    return this.#trustedCopy(key, this.#options.clock())?.entry?.version === version
   }
 
   async put(key: string, value: string, expiresAtMs: number, ifVersion?: Precondition) {
@@ -143,15 +144,18 @@ export class SharedStore implements Store {
     return this.#subscription !== undefined && nowMs - this.#confirmedAtMs < TRUST_MS
   }
 
+  #trustedCopy(key: string, nowMs: number): Cached | undefined {
+    const cached = this.#cache.peek(key)
+    return cached && this.#trusted(nowMs) && nowMs - cached.readAtMs < MAX_CACHE_AGE_MS ? cached : undefined
+  }
+
   #readThrough(key: string): Promise<Entry | undefined> {
     const readAtMs = this.#options.clock()
     const reading = this.#call(() => this.#backend.read(key))
       .then((entry) => {
-        const known = this.#cache.get(key)?.entry
-        const current = known?.version === entry?.version ? known : entry
         // A change announced during the read has withdrawn it, as its result may be the older one.
-        if (this.#reading.get(key) === reading) this.#cache.set(key, { entry: current, readAtMs })
-        return current
+        if (this.#reading.get(key) === reading) this.#cache.set(key, { entry, readAtMs })
+        return entry
       })
       .finally(() => {
         if (this.#reading.get(key) === reading) this.#reading.delete(key)

@@ -1,5 +1,4 @@
 import { randomBytes } from 'node:crypto'
-import { LRUCache } from 'lru-cache'
 import { SetupError } from '../common/errors.ts'
 
 /** Covers each store's layout, the records in it and the tokens that name them. See docs/operations.md. */
@@ -8,7 +7,6 @@ export const FORMAT_VERSION = 1
 /** The expiry of a record that has none. */
 export const NEVER = Number.MAX_SAFE_INTEGER
 
-/** While a record is unchanged, reads may give the same object, so callers can cache by its identity. */
 export interface Entry {
   readonly value: string
   readonly version: number
@@ -22,6 +20,8 @@ export type Precondition = number | null | undefined
 export interface Store {
   /** `fresh` bypasses any cache, for the read before a conditional write. */
   get(key: string, fresh?: boolean): Promise<Entry | undefined>
+  /** True only if the record is known, without waiting, to still have this version. */
+  isCurrent(key: string, version: number): boolean
   /** Gives the new version, or nothing if the precondition failed. */
   put(key: string, value: string, expiresAtMs: number, ifVersion?: Precondition): Promise<number | undefined>
   /** Says whether this call removed the record. */
@@ -53,13 +53,3 @@ export function requireKnownFormat(found: unknown): void {
     'Upgrade Limen, or point it at another store.',
   )
 }
-
-const MAX_CACHED_RECORDS = 10_000
-const MAX_CACHED_CHARACTERS = 16 * 1024 * 1024
-
-export const recordCache = <T extends object>(sizeOf: (item: T) => number): LRUCache<string, T> =>
-  new LRUCache({
-    max: MAX_CACHED_RECORDS,
-    maxSize: MAX_CACHED_CHARACTERS,
-    sizeCalculation: (item, key) => key.length + sizeOf(item),
-  })

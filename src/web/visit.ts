@@ -1,7 +1,7 @@
 import type { Caller } from '../common/caller.ts'
 import { isNavigation, programRefusal, type Reply, type RequestHeaders } from '../common/refusal.ts'
-import type { Principal } from '../identity/authenticator.ts'
 import { type Credentials, readCredentials } from '../identity/credentials.ts'
+import type { Principal } from '../identity/principal.ts'
 import type { Session } from '../identity/session.ts'
 import { MAX_RETURN_URL_LENGTH } from '../identity/sign-in.ts'
 import { ownTarget } from '../routing/redirects.ts'

@@ -4,15 +4,27 @@ import { loadProtos, official } from '../support/official-protos.ts'
 
 const ours = loadProtos('envoy/service/auth/v3/external_auth.proto', [`${ROOT}/proto`])
 
-/** An enum travels as an int32. */
+/** An enum travels as an int32, and a string as bytes. */
 const wireType = ({ type, resolvedType }) =>
-  resolvedType?.fields ? 'message' : resolvedType ? 'int32' : type
+  resolvedType?.fields ? 'message' : resolvedType ? 'int32' : type.replace('string', 'bytes')
 const shape = (field) =>
   field && { id: field.id, repeated: !!field.repeated, keyType: field.keyType, type: wireType(field) }
 
+/** A map travels as a list of entries, whose key and value are fields 1 and 2. */
 function* fieldPairs(mine, theirs) {
   for (const field of mine.fieldsArray) {
     const other = theirs.fields[field.name]
+    if (other?.map && field.repeated) {
+      const entry = { key: { id: 1, type: other.keyType }, value: { id: 2, type: other.type } }
+      yield [
+        `${theirs.fullName}.${field.name}`,
+        field,
+        { id: other.id, repeated: true, resolvedType: { fields: entry } },
+      ]
+      for (const name of ['key', 'value'])
+        yield [`an entry's ${name}`, field.resolvedType.fields[name], entry[name]]
+      continue
+    }
     yield [`${theirs.fullName}.${field.name}`, field, other]
     if (field.resolvedType?.fields && other) yield* fieldPairs(field.resolvedType, other.resolvedType)
   }

@@ -34,7 +34,7 @@ const changesOf = (text) =>
     .map(([at, removed, added]) => text.slice(0, at) + added + text.slice(at + removed))
     .filter((changed) => changed !== text)
 
-test('a token is a JWT that jose verifies, and expires even when it is remembered', async () => {
+test('a token is a JWT that jose verifies, and expires on time', async () => {
   const kind = new TokenKind(keys('programmatic'))
   const token = kind.sign(CLAIMS)
   expect(

@@ -63,6 +63,15 @@ describe.each(['memory', 'file', 'postgres', 'redis'])('the %s store', (type) =>
     expect(await store.put(key, 'revived', NEVER, second)).toBeUndefined()
   })
 
+  test('knows without waiting whether a record that was read has changed', async () => {
+    const [writer, reader] = await several(2)
+    const key = randomUUID()
+    const version = await writer.put(key, 'a', NEVER)
+    await expect.poll(async () => (await reader.get(key)) && reader.isCurrent(key, version)).toBe(true)
+    await writer.put(key, 'a', NEVER)
+    await expect.poll(() => reader.isCurrent(key, version)).toBe(false)
+  })
+
   test('an expired record is absent, and a sweep removes it alone', async () => {
     let offsetMs = 0
     const store = await fresh(() => Date.now() + offsetMs)

@@ -54,7 +54,9 @@ export function assemble(settings = {}, openStore = openMemory) {
       ...fields,
     }
     const attributes = {
-      request: { http: { ...http, headers: new Map(Object.entries(headers)) } },
+      request: {
+        http: { ...http, headers: Object.entries(headers).map(([key, value]) => ({ key, value })) },
+      },
       contextExtensions: new Map(),
     }
     const { status, okResponse, deniedResponse } = CheckResponse.decode(

@@ -1,4 +1,4 @@
-import type { z } from 'zod'
+import type { z } from 'zod/v3'
 
 /** One config key. Validation, the JSON Schema and the tables in the docs all come from these. */
 export interface Field {

@@ -1,4 +1,5 @@
-import { z } from 'zod'
+// The package's newer API loads every locale, for 40 ms and 5 MB more in each process.
+import { z } from 'zod/v3'
 import { isRecord, suggestion, toList } from '../../common/text.ts'
 
 /** Thrown by a parser. The cause never quotes a value that could be a secret. */
@@ -12,10 +13,10 @@ export class Invalid extends Error {
 }
 
 /** Zod's issues carry one string, so a line feed parts the cause from the fix. */
-export const causeAndFix = (cause: string, fix: string): string => `${cause.replaceAll('\n', ' ')}\n${fix}`
+const causeAndFix = (cause: string, fix: string): string => `${cause.replaceAll('\n', ' ')}\n${fix}`
 
 /** What the settings table calls each type, and the JSON Schema of the forms that it accepts. */
-export const typeInfo = z.registry<{ label: string; json: () => object }>()
+const typeInfo = new WeakMap<z.ZodType, { label: string; json: () => object }>()
 
 export function describeType(type: z.ZodType) {
   const info = typeInfo.get(type)
@@ -24,7 +25,7 @@ export function describeType(type: z.ZodType) {
 }
 
 function described<T extends z.ZodType>(type: T, label: string, json: () => object): T {
-  typeInfo.add(type, { label, json })
+  typeInfo.set(type, { label, json })
   return type
 }
 
@@ -194,22 +195,25 @@ export function object<R extends Record<string, z.ZodType>, O extends Record<str
     const missing = Object.keys(required).map((key) => [key, null])
     return Object.fromEntries([...missing, ...entries.map(([key, member]) => [key.toLowerCase(), member])])
   }
-  const strict = z.strictObject(
-    { ...required, ...optionalShape },
-    {
-      error: (issue) =>
-        issue.code === 'unrecognized_keys'
-          ? causeAndFix(`unknown key "${issue.keys[0]}"`, suggestion(`${issue.keys[0]}`, Object.keys(shape)))
-          : undefined,
-    },
-  )
+  const errorMap: z.ZodErrorMap = (issue, { defaultError }) => {
+    const [key] = issue.code === 'unrecognized_keys' ? issue.keys : []
+    return {
+      message:
+        key === undefined ? defaultError : causeAndFix('unknown key', suggestion(key, Object.keys(shape))),
+    }
+  }
+  const strict = z.object({ ...required, ...optionalShape }, { errorMap }).strict()
   type Output = { [K in keyof R]: z.output<R[K]> } & { [K in keyof O]?: z.output<O[K]> }
-  return described(parser(foldKeys).pipe(strict) as unknown as z.ZodType<Output>, 'mapping', () => ({
-    type: 'object',
-    properties: Object.fromEntries(
-      Object.entries(shape).map(([key, type]) => [key, describeType(type).json()]),
-    ),
-    required: Object.keys(required),
-    additionalProperties: false,
-  }))
+  return described(
+    parser(foldKeys).pipe(strict) as unknown as z.ZodType<Output, z.ZodTypeDef, unknown>,
+    'mapping',
+    () => ({
+      type: 'object',
+      properties: Object.fromEntries(
+        Object.entries(shape).map(([key, type]) => [key, describeType(type).json()]),
+      ),
+      required: Object.keys(required),
+      additionalProperties: false,
+    }),
+  )
 }

@@ -1,6 +1,6 @@
 import { isWildcard, type Route } from '../../config/config.ts'
 import { formatOrigin } from '../../config/schema/network-types.ts'
-import type { Principal } from '../../identity/authenticator.ts'
+import type { Principal } from '../../identity/principal.ts'
 import { CERTIFICATE_REQUIRED } from '../../policy/criterion.ts'
 import { decide } from '../../policy/decide.ts'
 import { decodePath } from '../../routing/path.ts'

@@ -59,20 +59,18 @@ export interface Request {
 
 export interface HttpRequest {
   method: string;
-  headers: Map<string, string>;
+  /** A map in Envoy, which is the same on the wire. */
+  headers: HeaderValue[];
   /** Includes the query. */
   path: string;
   host: string;
   scheme: string;
   body: string;
-  rawBody: Buffer;
+  rawBody?:
+    | Buffer
+    | undefined;
   /** Replaces `headers` under the filter's `encode_raw_headers`. */
   headerMap: HeaderMap | undefined;
-}
-
-export interface HttpRequest_HeadersEntry {
-  key: string;
-  value: string;
 }
 
 export interface HeaderMap {
@@ -81,8 +79,11 @@ export interface HeaderMap {
 
 export interface HeaderValue {
   key: string;
-  value?: string | undefined;
-  rawValue?: Buffer | undefined;
+  value?:
+    | string
+    | undefined;
+  /** Bytes in Envoy, which is the same on the wire. */
+  rawValue?: string | undefined;
 }
 
 export interface CheckResponse {
@@ -501,12 +502,12 @@ export const Request: MessageFns<Request> = {
 function createBaseHttpRequest(): HttpRequest {
   return {
     method: "",
-    headers: new Map(),
+    headers: [],
     path: "",
     host: "",
     scheme: "",
     body: "",
-    rawBody: Buffer.alloc(0),
+    rawBody: undefined,
     headerMap: undefined,
   };
 }
@@ -516,9 +517,9 @@ export const HttpRequest: MessageFns<HttpRequest> = {
     if (message.method !== "") {
       writer.uint32(18).string(message.method);
     }
-    message.headers.forEach((value, key) => {
-      HttpRequest_HeadersEntry.encode({ key: key as any, value }, writer.uint32(26).fork()).join();
-    });
+    for (const v of message.headers) {
+      HeaderValue.encode(v!, writer.uint32(26).fork()).join();
+    }
     if (message.path !== "") {
       writer.uint32(34).string(message.path);
     }
@@ -531,7 +532,7 @@ export const HttpRequest: MessageFns<HttpRequest> = {
     if (message.body !== "") {
       writer.uint32(90).string(message.body);
     }
-    if (message.rawBody.length !== 0) {
+    if (message.rawBody !== undefined) {
       writer.uint32(98).bytes(message.rawBody);
     }
     if (message.headerMap !== undefined) {
@@ -566,10 +567,7 @@ export const HttpRequest: MessageFns<HttpRequest> = {
               break;
             }
 
-            const entry3 = HttpRequest_HeadersEntry.decode(reader, reader.uint32());
-            if (entry3.value !== undefined) {
-              message.headers.set(entry3.key, entry3.value);
-            }
+            message.headers.push(HeaderValue.decode(reader, reader.uint32()));
             continue;
           }
           case 4: {
@@ -618,63 +616,6 @@ export const HttpRequest: MessageFns<HttpRequest> = {
             }
 
             message.headerMap = HeaderMap.decode(reader, reader.uint32());
-            continue;
-          }
-        }
-        if ((tag & 7) === 4 || tag === 0) {
-          break;
-        }
-        reader.skip(tag & 7);
-      }
-      return message;
-    } finally {
-      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
-    }
-  },
-};
-
-function createBaseHttpRequest_HeadersEntry(): HttpRequest_HeadersEntry {
-  return { key: "", value: "" };
-}
-
-export const HttpRequest_HeadersEntry: MessageFns<HttpRequest_HeadersEntry> = {
-  encode(message: HttpRequest_HeadersEntry, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
-    if (message.key !== "") {
-      writer.uint32(10).string(message.key);
-    }
-    if (message.value !== "") {
-      writer.uint32(18).string(message.value);
-    }
-    return writer;
-  },
-
-  decode(input: BinaryReader | Uint8Array, length?: number): HttpRequest_HeadersEntry {
-    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
-    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
-    if (previousRecursionDepth >= 100) {
-      throw new globalThis.Error("protobuf decode recursion limit exceeded");
-    }
-    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
-    try {
-      const end = length === undefined ? reader.len : reader.pos + length;
-      const message = createBaseHttpRequest_HeadersEntry();
-      while (reader.pos < end) {
-        const tag = reader.uint32();
-        switch (tag >>> 3) {
-          case 1: {
-            if (tag !== 10) {
-              break;
-            }
-
-            message.key = reader.string();
-            continue;
-          }
-          case 2: {
-            if (tag !== 18) {
-              break;
-            }
-
-            message.value = reader.string();
             continue;
           }
         }
@@ -749,7 +690,7 @@ export const HeaderValue: MessageFns<HeaderValue> = {
       writer.uint32(18).string(message.value);
     }
     if (message.rawValue !== undefined) {
-      writer.uint32(26).bytes(message.rawValue);
+      writer.uint32(26).string(message.rawValue);
     }
     return writer;
   },
@@ -788,7 +729,7 @@ export const HeaderValue: MessageFns<HeaderValue> = {
               break;
             }
 
-            message.rawValue = Buffer.from(reader.bytes());
+            message.rawValue = reader.string();
             continue;
           }
         }

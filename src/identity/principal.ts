@@ -1,0 +1,13 @@
+import type { ProviderTokens } from '../idp/provider.ts'
+import type { Session } from './session.ts'
+import type { User } from './user.ts'
+
+/** Whoever presented a valid credential. */
+export interface Principal {
+  /** Never the same object again once anything about the caller has changed, so it can key a cache. */
+  user: User
+  /** Absent for service accounts and for the provider's own bearer tokens. */
+  session?: Session
+  /** What a bearer of the provider's token presented. */
+  tokens?: Partial<ProviderTokens>
+}

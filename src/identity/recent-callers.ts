@@ -1,0 +1,38 @@
+import { LRUCache } from 'lru-cache'
+import { detached } from '../common/text.ts'
+import type { Tracked } from '../store/collection.ts'
+import type { Principal } from './principal.ts'
+
+/** The record that a genuine credential names, and when the credential runs out. */
+export interface Opened<T> {
+  tracked: Tracked<T>
+  expiresAtMs: number
+}
+
+interface Caller {
+  principal: Principal
+  untilMs: number
+  isCurrent(): boolean
+}
+
+const MAX_CALLERS = 5000
+const MAX_CHARACTERS = 12 * 1024 * 1024
+
+/** Credentials that have passed. Each counts only while the store still holds the very record that it passed on. */
+export class RecentCallers {
+  readonly #callers = new LRUCache<string, Caller>({ max: MAX_CALLERS, maxSize: MAX_CHARACTERS })
+
+  recall(credential: string, nowMs: number): Principal | undefined {
+    const caller = this.#callers.peek(credential)
+    return caller && nowMs < caller.untilMs && caller.isCurrent() ? caller.principal : undefined
+  }
+
+  remember(
+    credential: string,
+    principal: Principal,
+    { isCurrent, characters }: Tracked<unknown>,
+    untilMs: number,
+  ): void {
+    this.#callers.set(detached(credential), { principal, untilMs, isCurrent }, { size: characters })
+  }
+}

@@ -1,0 +1,26 @@
+import { PerformanceObserver } from 'node:perf_hooks'
+import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8'
+
+/** Both halves together. Less costs CPU, as more of each Check's objects are then still in use at a collection. */
+const YOUNG_HEAP_BYTES = 16 * 1024 * 1024
+
+/**
+ * V8 sizes its heap for the machine, and would let a busy Limen reach 250 MB with 25 MB in use. These
+ * flags are read each time they apply, so they can be set here, however Node was started.
+ */
+export function keepHeapSmall(): void {
+  const ownFlags = [...process.execArgv, process.env.NODE_OPTIONS].join(' ')
+  if (/semi[-_]space|heap[-_]growing/.test(ownFlags)) return
+  setFlagsFromString('--heap-growing-percent=30')
+  // Helper threads cost more than they save on so small a heap.
+  setFlagsFromString('--no-parallel-scavenge')
+
+  // The young heap's own limit is fixed at start-up, but its growth can be switched off.
+  let isGrowing = true
+  new PerformanceObserver(() => {
+    const young = getHeapSpaceStatistics().find(({ space_name }) => space_name === 'new_space')
+    const hasRoom = (young?.space_size ?? 0) < 0.75 * YOUNG_HEAP_BYTES
+    if (hasRoom !== isGrowing) setFlagsFromString(`--semi-space-growth-factor=${hasRoom ? 2 : 1}`)
+    isGrowing = hasRoom
+  }).observe({ entryTypes: ['gc'] })
+}
