@@ -1,4 +1,3 @@
-import { once } from 'node:events'
 import { createServer } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { createGrpcServer } from './authz/grpc-server.ts'
@@ -29,6 +28,8 @@ export interface ServeOptions {
 const DRAIN_MS = 15 * SECOND_MS
 /** After SIGTERM a sidecar says "not ready" but goes on answering for this long, so that callers can move away. */
 const LAME_DUCK_MS = SECOND_MS
+/** Somebody who pressed Ctrl-C is waiting. */
+const INTERRUPTED_DRAIN_MS = 2 * SECOND_MS
 const SWEEP_INTERVAL_MS = MINUTE_MS
 
 /** Runs until SIGTERM or SIGINT, and then finishes what is in flight. */
@@ -41,9 +42,11 @@ export async function serve({ file, runsEnvoy, routeNames }: ServeOptions): Prom
 
   let reloader: Reloader | undefined
   process.on('SIGHUP', () => reloader?.request())
-  const stopSignal = Promise.race(
-    ['SIGTERM', 'SIGINT'].map((signal) => once(process, signal).then(() => signal)),
+  // The handlers stay, since npm and terminals may each pass the same signal on.
+  const stopSignal = new Promise<NodeJS.Signals>((resolve) =>
+    process.on('SIGTERM', resolve).on('SIGINT', resolve),
   )
+  let patienceMs = DRAIN_MS
   /** Run last to first. */
   const closers: (() => unknown)[] = []
   let envoy: OwnEnvoy | undefined
@@ -75,13 +78,13 @@ export async function serve({ file, runsEnvoy, routeNames }: ServeOptions): Prom
     const http = createHttpService(runtime.fetch)
     closers.push(() => {
       checks.close()
-      const finished = [grpc.close(), workers.stop(DRAIN_MS), new Promise((resolve) => http.close(resolve))]
+      const finished = [grpc.close(), workers.stop(patienceMs), new Promise((resolve) => http.close(resolve))]
       const idleSweep = setInterval(() => http.closeIdleConnections(), 50)
-      return within(DRAIN_MS, Promise.all(finished), () => []).finally(() => clearInterval(idleSweep))
+      return within(patienceMs, Promise.all(finished), () => []).finally(() => clearInterval(idleSweep))
     })
 
     if (runsEnvoy) envoy = await (await import('./server/standalone.ts')).OwnEnvoy.prepare(config, log)
-    closers.push(() => envoy?.stop(DRAIN_MS))
+    closers.push(() => envoy?.stop(patienceMs))
     const { extAuthz, httpService } = envoy?.target ?? sidecarAddresses(config)
     await workers.start(config.workers)
     await listen(checks, extAuthz, 'ext_authz_address')
@@ -101,6 +104,7 @@ export async function serve({ file, runsEnvoy, routeNames }: ServeOptions): Prom
     const runtime = await Promise.race([start(), stopSignal.then(() => undefined)])
     const signal = await stopSignal
     log.info({ signal }, 'shutting down')
+    if (signal === 'SIGINT') patienceMs = INTERRUPTED_DRAIN_MS
     if (runtime) runtime.isDraining = true
     if (runtime && !envoy && signal === 'SIGTERM') await sleep(LAME_DUCK_MS)
   } finally {

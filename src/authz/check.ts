@@ -160,7 +160,8 @@ export class Checker {
       path: request.path,
       headers: request.headers,
       ip: request.ip,
-      principal: request.principal,
+      // Envoy reports the name in a certificate that it could not verify, too.
+      principal: clientCertificate?.trusted === false ? '' : request.principal,
       clientCertificate,
       nowMs,
     })

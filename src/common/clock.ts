@@ -11,7 +11,8 @@ export const toSeconds = (ms: number): number => Math.floor(ms / SECOND_MS)
 export async function within<T>(ms: number, work: Promise<T>, onTimeout: () => T): Promise<T> {
   let timer: NodeJS.Timeout | undefined
   const timeout = new Promise<void>((resolve) => {
-    timer = setTimeout(resolve, ms)
+    // After a stall, an answer that has already arrived is read first.
+    timer = setTimeout(() => setImmediate(resolve), ms)
   })
   try {
     return await Promise.race([work, timeout.then(onTimeout)])

@@ -3,8 +3,8 @@ import pLimit from 'p-limit'
 import { type Clock, SECOND_MS } from './clock.ts'
 import { detached } from './text.ts'
 
-const FAILURE_BURST = 20
-const FAILURES_PER_SECOND = 5
+/** A caller may fail for this long at its full rate, all at once. */
+const BURST_MS = 4 * SECOND_MS
 const MAX_RUNNING = 32
 const MAX_WAITING = 1000
 const MAX_CALLERS = 10_000
@@ -26,9 +26,11 @@ export class Throttle {
   readonly #rested = new LRUCache<string, number>({ max: MAX_CALLERS })
   readonly #queue = pLimit(MAX_RUNNING)
   readonly #clock: Clock
+  readonly #msPerFailure: number
 
-  constructor(clock: Clock) {
+  constructor(clock: Clock, failuresPerSecond = 5) {
     this.#clock = clock
+    this.#msPerFailure = SECOND_MS / failuresPerSecond
   }
 
   /** `attempt` fails by throwing or by giving `undefined`. */
@@ -48,11 +50,11 @@ export class Throttle {
 
   #exhausted(caller: string): boolean {
     const debtMs = (this.#rested.get(caller) ?? 0) - this.#clock()
-    return debtMs >= (FAILURE_BURST * SECOND_MS) / FAILURES_PER_SECOND
+    return debtMs >= BURST_MS
   }
 
   #charge(caller: string): void {
     const from = Math.max(this.#rested.get(caller) ?? 0, this.#clock())
-    this.#rested.set(detached(caller), from + SECOND_MS / FAILURES_PER_SECOND)
+    this.#rested.set(detached(caller), from + this.#msPerFailure)
   }
 }

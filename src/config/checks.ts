@@ -20,11 +20,15 @@ export function checkRoutes(routes: PlacedRoute[], settings: Settings, purpose: 
   })
   if (withoutIdp && purpose !== 'offline') reportMissingIdp(settings, withoutIdp.path, problems)
 
+  const hosts = new Set(
+    routes.flatMap(({ route: { from } }) => (isWildcard(from) ? '*' : [from.host, hostKey(from)])),
+  )
+  const isKnownHost = (host: string) => hosts.has(host) || hosts.has('*')
   const catchAlls = new Map<string, string>()
   for (const placed of routes.filter(({ route }) => route.served)) {
     const { route, path } = placed
     checkForwarding(placed, settings, purpose, problems)
-    checkCompanions(placed, routes, problems)
+    checkCompanions(placed, isKnownHost, problems)
     if (route.policy.allow.members.length === 0 && !problems.anyAt(path, 'policy')) {
       problems.warn(path, 'has no allow rule, so everyone gets 403', 'Add a policy, unless that is the aim.')
     }
@@ -75,7 +79,11 @@ function checkForwarding(
   }
 }
 
-function checkCompanions({ route, path }: PlacedRoute, routes: PlacedRoute[], problems: Problems): void {
+function checkCompanions(
+  { route, path }: PlacedRoute,
+  isKnownHost: (host: string) => boolean,
+  problems: Problems,
+): void {
   const hosts = route.depends_on ?? []
   if (hosts.length > MAX_COMPANION_HOSTS) {
     problems.error(
@@ -86,9 +94,7 @@ function checkCompanions({ route, path }: PlacedRoute, routes: PlacedRoute[], pr
     return
   }
   for (const [index, host] of hosts.entries()) {
-    const named = ({ route: { from } }: PlacedRoute) =>
-      isWildcard(from) || [from.host, hostKey(from)].includes(host)
-    if (!routes.some(named)) {
+    if (!isKnownHost(host)) {
       const fix = 'Write the host and port of another route, without a scheme.'
       problems.warn([...path, 'depends_on', index], "is no route's host, and is skipped", fix)
     }

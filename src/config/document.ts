@@ -5,7 +5,8 @@ import { decodeText } from './files.ts'
 import { ConfigError, type Location, type Path, type Problem, unreadable } from './problems.ts'
 
 const MAX_DEPTH = 64
-const MAX_LEXEMES = 2_500_000
+const MAX_KEYS = 1000
+const MAX_LEXEMES = 1_500_000
 /** Counted with every alias expanded. */
 const MAX_VALUES = 2_000_000
 
@@ -159,6 +160,8 @@ class ValueBuilder {
     const entries = new Map<string, unknown>()
     const lines = new Map<string | number, number | undefined>()
     const merged: Record<string, unknown>[] = []
+    if (node.items.length > MAX_KEYS)
+      unreadable(this.#at(node.range[0]), `a mapping is past the limit of ${MAX_KEYS} keys`, 'Use a list.')
     for (const pair of node.items) {
       const location = this.#at((pair.key ?? node).range[0])
       const key = this.build(pair.key, depth + 1)

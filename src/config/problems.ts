@@ -26,11 +26,16 @@ export class ConfigError extends Error {
   }
 }
 
+/** Room for a warning or two on each of the most routes that a config may have. */
+const MAX_PROBLEMS = 50_000
+const MAX_ERRORS = 1000
+
 /** Gathers everything that is wrong, so that one run reports it all. */
 export class Problems {
   readonly #found: Problem[] = []
   readonly #faulty = new Set<string>()
   readonly #locate: (path: Path) => Location
+  #errors = 0
 
   constructor(locate: (path: Path) => Location) {
     this.#locate = locate
@@ -65,6 +70,10 @@ export class Problems {
 
   #add(severity: Problem['severity'], path: Path, cause: string, fix: string): void {
     this.#found.push({ severity, ...this.#locate(path), key: formatPath(path), cause, fix })
+    if (severity === 'error') this.#errors++
+    if (this.#errors < MAX_ERRORS && this.#found.length < MAX_PROBLEMS) return
+    const last = { severity: 'error', ...this.#locate(path), key: '' } as const
+    throw new ConfigError([...this.#found, { ...last, cause: 'too many problems to go on', fix: 'Mend these first.' }])
   }
 }
 

@@ -19,7 +19,7 @@ import { ROUTE } from './schema/sections.ts'
 import { parseTemplate, type Template } from './template.ts'
 import { keyPair } from './tls.ts'
 
-const MAX_ROUTES = 50_000
+const MAX_ROUTES = 20_000
 const UNSERVED_KEYS = ['mcp', 'upstream_tunnel']
 
 export interface PlacedRoute {

@@ -78,11 +78,13 @@ export class EnvoySupervisor {
   async stop(patienceMs: number): Promise<void> {
     this.#stopping = true
     if (this.isReady) {
-      await this.#admin.call('POST', '/drain_listeners')
-      await until(
-        patienceMs,
-        async () => (await this.#admin.total(`^http\\.${MAIN_LISTENER}\\.downstream_rq_active$`)) === 0,
-      )
+      // The first has connections close after their current request; the second stops listening.
+      for (const query of ['?graceful&skip_exit', ''])
+        await this.#admin.call('POST', `/drain_listeners${query}`)
+      const active = (gauge: string) =>
+        this.#admin.total(`^http\\.${MAIN_LISTENER}\\.downstream_${gauge}_active$`)
+      // A WebSocket would never finish.
+      await until(patienceMs, async () => (await active('rq')) <= (await active('cx_upgrades')))
     }
     await this.#process?.kill()
   }

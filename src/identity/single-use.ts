@@ -18,7 +18,9 @@ export class SingleUse {
   }
 
   /** True for the first caller alone, across all replicas. */
-  spend(kind: Kind, id: string): Promise<boolean> {
+  async spend(kind: Kind, id: string): Promise<boolean> {
+    // A replay is then answered from the cache.
+    if (await this.isSpent(kind, id)) return false
     return this.#spent.create(`${kind}/${digest(id)}`, { expiresAtMs: this.#context.clock() + REMEMBER_MS })
   }
 

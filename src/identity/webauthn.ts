@@ -20,6 +20,8 @@ import { userIdOf } from './user.ts'
 
 const MAX_DEVICES_PER_USER = 20
 const CHALLENGE_LIFETIME_MS = 15 * MINUTE_MS
+/** WebAuthn's 1,023 bytes, in base64url. */
+const MAX_CREDENTIAL_ID_LENGTH = 1364
 const ENCLAVE_ONLY = 'enclave_only'
 /** For the other formats the library fetches URLs named in the client's certificates. */
 const SELF_CONTAINED_FORMATS = ['none', 'packed', 'tpm', 'fido-u2f']
@@ -57,8 +59,7 @@ export class Ceremony {
     const creationOptions = await generateRegistrationOptions({
       rpName: 'Limen',
       rpID: this.#rpId,
-      // An authenticator keeps one resident key per handle, so each type needs its own.
-      userID: new TextEncoder().encode(digest(JSON.stringify([user.id, this.#type]))),
+      userID: new TextEncoder().encode(this.#userHandle()),
       userName: user.email || user.id,
       userDisplayName: user.name,
       challenge: this.#newChallenge(),
@@ -84,6 +85,8 @@ export class Ceremony {
         response: withCheckableAttestation(response),
       })
       if (!info) throw new Error('its attestation is not valid')
+      if (info.credential.id.length > MAX_CREDENTIAL_ID_LENGTH)
+        throw new Error('its credential id is too long')
       const transports = (info.credential.transports ?? []).filter((name) => TRANSPORTS.includes(name))
       if (this.#type === ENCLAVE_ONLY) {
         const builtIn = response.authenticatorAttachment === 'platform' || transports.includes('internal')
@@ -127,6 +130,9 @@ export class Ceremony {
         (known) => known.credentialId === response.id && this.#fits(known),
       )
       if (!device) throw new Error(`it is not one of your devices of type ${this.#type}`)
+      const { userHandle } = response.response
+      if (userHandle && isoBase64URL.toUTF8String(userHandle) !== this.#userHandle())
+        throw new Error('it names another user')
       const { verified, authenticationInfo } = await verifyAuthenticationResponse({
         ...this.#expectations(),
         response,
@@ -181,6 +187,11 @@ export class Ceremony {
   #newChallenge(): string {
     const exp = toSeconds(this.#identity.context.clock() + CHALLENGE_LIFETIME_MS)
     return this.#challenges.sign({ scope: this.#scope(), jti: randomId(), exp })
+  }
+
+  /** An authenticator keeps one resident key per handle, so each type needs its own. */
+  #userHandle(): string {
+    return digest(JSON.stringify([userIdOf(this.#session.claims), this.#type]))
   }
 
   #scope(): string {

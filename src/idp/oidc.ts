@@ -1,11 +1,11 @@
 import { decodeJwt } from 'jose/jwt/decode'
 import * as oidc from 'openid-client'
 import { type Clock, HOUR_MS, SECOND_MS } from '../common/clock.ts'
-import { isRecord } from '../common/text.ts'
+import { UnavailableError } from '../common/errors.ts'
 import type { IdpClient } from '../config/config.ts'
 import { type AuthMethod, authMethods, configure, discover } from './discovery.ts'
 import { classify, isBadClient } from './errors.ts'
-import type { ProviderFetch } from './http.ts'
+import { type ProviderFetch, readJson } from './http.ts'
 import { type Preset, presetFor } from './presets.ts'
 import {
   type Claims,
@@ -64,6 +64,7 @@ export class OidcProvider implements Provider {
       oidc.authorizationCodeGrant(configuration, new URL(`${attempt.redirectUri}?${response}`), {
         expectedState: attempt.state,
         expectedNonce: attempt.nonce,
+        maxAge: Number(this.#client.requestParams?.max_age) || undefined,
         pkceCodeVerifier: this.#preset.noPkce ? undefined : attempt.codeVerifier,
       }),
     )
@@ -77,17 +78,31 @@ export class OidcProvider implements Provider {
     const { refreshToken } = tokens
     if (!refreshToken) return this.#withUserInfo(tokens, keptClaims)
 
-    const reply = await this.#callAsClient((configuration) =>
-      oidc.refreshTokenGrant(configuration, refreshToken),
+    // The library would throw the rotated token away along with an ID token that it finds fault with.
+    let idToken: unknown
+    const withoutIdToken: ProviderFetch = async (url, request) => {
+      const response = await this.#fetch(url, request)
+      if (!response.ok) return response
+      const { id_token, ...rest } = (await readJson(response, 'its token endpoint')) as Claims
+      if (!rest.access_token) throw new UnavailableError('provider', 'its reply has no access token')
+      idToken = id_token
+      return Response.json(rest)
+    }
+    const reply = await this.#callAsClient(
+      (configuration) => oidc.refreshTokenGrant(configuration, refreshToken),
+      withoutIdToken,
     )
     const renewed = { ...tokens, ...this.#tokensOf(reply), refreshToken: reply.refresh_token || refreshToken }
     await save(renewed)
-    if (!reply.id_token) return this.#withUserInfo(renewed, keptClaims)
+    // Some providers send the login's ID token again, long after it has expired.
+    if (typeof idToken !== 'string' || !idToken || idToken === tokens.idToken)
+      return this.#withUserInfo(renewed, keptClaims)
 
-    const idClaims = await this.#verifier.idToken(reply.id_token, true)
+    const idClaims = await this.#verifier.idToken(idToken, true)
     // OpenID Connect Core 12.2.
-    if (idClaims.sub !== claims.sub) throw new ProviderRefusal('the new ID token is for another user')
-    return this.#withUserInfo({ ...renewed, idToken: reply.id_token }, idClaims)
+    if (idClaims.sub !== claims.sub || idClaims.iss !== claims.iss)
+      throw new ProviderRefusal('the new ID token is for another user')
+    return this.#withUserInfo({ ...renewed, idToken }, idClaims)
   }
 
   async revoke({ accessToken, refreshToken }: ProviderTokens): Promise<void> {
@@ -157,19 +172,22 @@ export class OidcProvider implements Provider {
 
   async #call<T>(request: (configuration: oidc.Configuration) => Promise<T>): Promise<T> {
     try {
-      return await request(await this.#configuration('none'))
+      return await request(await this.#configuration('none', this.#fetch))
     } catch (error) {
       throw classify(error)
     }
   }
 
   /** A provider may list both ways to present a secret and yet allow this client only one. */
-  async #callAsClient<T>(request: (configuration: oidc.Configuration) => Promise<T>): Promise<T> {
+  async #callAsClient<T>(
+    request: (configuration: oidc.Configuration) => Promise<T>,
+    fetch = this.#fetch,
+  ): Promise<T> {
     const listed = authMethods(this.#client, await this.#metadata.latest(HOUR_MS))
     let failure: unknown
     for (const method of this.#provenMethod ? [this.#provenMethod] : listed) {
       try {
-        const result = await request(await this.#configuration(method))
+        const result = await request(await this.#configuration(method, fetch))
         this.#provenMethod = method
         return result
       } catch (error) {
@@ -180,16 +198,15 @@ export class OidcProvider implements Provider {
     throw classify(failure)
   }
 
-  async #configuration(method: AuthMethod): Promise<oidc.Configuration> {
+  async #configuration(method: AuthMethod, fetch: ProviderFetch): Promise<oidc.Configuration> {
     const metadata = await this.#metadata.latest(HOUR_MS)
-    return configure(this.#client, metadata, { method, fetch: this.#fetch, clock: this.#clock })
+    return configure(this.#client, metadata, { method, fetch, clock: this.#clock })
   }
 }
 
 function ownClaims(accessToken: string): Claims {
   try {
-    const claims = decodeJwt(accessToken)
-    return isRecord(claims) ? claims : {}
+    return decodeJwt(accessToken)
   } catch {
     return {}
   }

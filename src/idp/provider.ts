@@ -26,7 +26,6 @@ export interface LoginAttempt {
 export interface LogoutNotice {
   /** The token's `jti`. */
   id: string
-  expiresAtMs: number
   subject: string | undefined
   sessionId: string | undefined
 }

@@ -42,9 +42,9 @@ export class TokenVerifier {
     return claims
   }
 
-  /** OpenID Connect Back-Channel Logout 2.6. Its first edition had no `exp`, so the age is bounded too. */
+  /** OpenID Connect Back-Channel Logout 2.6. Its age is bounded too, so that its `jti` need not be kept for long. */
   async logoutToken(token: string): Promise<LogoutNotice> {
-    const claims = await this.#verify(token, ['iat', 'jti'], false)
+    const claims = await this.#verify(token, ['iat', 'exp', 'jti'], false)
     const [id, subject, sessionId] = [claims.jti, claims.sub, claims.sid].map(textClaim)
     const expiresAtMs = (Number(claims.iat) + MAX_LOGOUT_AGE_SECONDS + CLOCK_LEEWAY_SECONDS) * SECOND_MS
     if (!isRecord(claims.events) || !isRecord(claims.events[LOGOUT_EVENT]) || 'nonce' in claims || !id) {
@@ -52,7 +52,7 @@ export class TokenVerifier {
     }
     if (!subject && !sessionId) throw new ProviderRefusal('it names neither a user nor a session')
     if (this.#clock() >= expiresAtMs) throw new ProviderRefusal('it is too old')
-    return { id, subject, sessionId, expiresAtMs }
+    return { id, subject, sessionId }
   }
 
   async #verify(token: string, requiredClaims: string[], solicited: boolean): Promise<Claims> {

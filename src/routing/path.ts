@@ -6,6 +6,8 @@ const MALFORMED = /[\0-\x20\x7f#]|%(?![0-9a-f]{2})|%00/i
 /** Tomcat and Jetty take `..;` for `..`, and older Envoys don't. */
 const DOTS_WITH_PARAMETER = /\/\.\.;/
 const MAX_READINGS = 64
+/** Of all readings together, which bounds the work that one request can cause. */
+const MAX_TOTAL_LENGTH = 32 * 1024
 
 /** Escapes that change nothing by being decoded stay as they are, so routes can name them. */
 const decodeAscii = (path: string): string =>
@@ -51,8 +53,11 @@ export function pathReadings(path: string): string[] | undefined {
   if (!AMBIGUOUS.test(path)) return [path]
   if (MALFORMED.test(path)) return undefined
   const readings = new Set([path])
+  let totalLength = 0
   for (const reading of readings) {
-    if (readings.size > MAX_READINGS || DOTS_WITH_PARAMETER.test(reading)) return undefined
+    totalLength += reading.length
+    if (readings.size > MAX_READINGS || totalLength > MAX_TOTAL_LENGTH || DOTS_WITH_PARAMETER.test(reading))
+      return undefined
     for (const step of STEPS) readings.add(step(reading))
   }
   return [...readings]

@@ -19,7 +19,7 @@ export function ownTarget(
 ): string | undefined {
   const url = parseTarget(text, base)
   const origins = url && [
-    table.site(url.host)?.origin,
+    table.originOf(url.host),
     table.authenticatorFor(base),
     URL.parse(alsoAllowed ?? '')?.origin,
   ]

@@ -37,9 +37,11 @@ export class RouteTable {
   readonly #wildcards = new Map<string, PathIndex>()
   readonly #patterns = new Map<PathIndex, RE2JS>()
   readonly #sites = new LRUCache<string, Site>({ max: MAX_CACHED_SITES })
+  #whole: RouteTable | undefined
 
   constructor(config: Config, routes: readonly Route[] = config.routes) {
     this.#config = config
+    this.#whole = routes === config.routes ? this : undefined
     for (const [rank, route] of routes.entries()) {
       const [hosts, key] = isWildcard(route.from)
         ? [this.#wildcards, wildcardPattern(route.from, config.flags.match_any_incoming_port)]
@@ -71,6 +73,12 @@ export class RouteTable {
     }
   }
 
+  /** The public origin of a host in the config, even one that this table was not given the routes of. */
+  originOf(host: string): string | undefined {
+    this.#whole ??= new RouteTable(this.#config)
+    return this.#whole.site(host)?.origin
+  }
+
   /** The origin that talks to the provider for logins at `origin`. */
   authenticatorFor(origin: string): string {
     const { authenticate_service_url: authenticator } = this.#config
@@ -79,7 +87,7 @@ export class RouteTable {
 
   /** The origins of a route's `depends_on` hosts. */
   companionsOf(route: Route): string[] | undefined {
-    return route.depends_on?.flatMap((host) => this.site(host)?.origin ?? [])
+    return route.depends_on?.flatMap((host) => this.originOf(host) ?? [])
   }
 
   site(hostHeader: string): Site | undefined {

@@ -53,6 +53,10 @@ export function createServices(dependencies: WebDependencies) {
     loginCodes: new Seal<LoginCode>(new Keys(secrets, 'login-code')),
     signOutTickets: new Seal<SignOutTicket>(new Keys(secrets, 'sign-out')),
     /** Apart, so that junk sent to one endpoint can't close the others. */
-    throttles: { exchange: new Throttle(clock), frontChannel: new Throttle(clock) },
+    throttles: {
+      exchange: new Throttle(clock),
+      frontChannel: new Throttle(clock),
+      loginUrl: new Throttle(clock, 25),
+    },
   }
 }

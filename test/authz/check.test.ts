@@ -1,6 +1,7 @@
 import fc from 'fast-check'
 import { decodeJwt } from 'jose'
 import { describe, expect, test, vi } from 'vitest'
+import { OidcProvider } from '../../src/idp/oidc.ts'
 import { assemble } from '../support/assemble.ts'
 
 const MINUTE_MS = 60_000
@@ -116,6 +117,40 @@ test('front-channel logouts for unknown sessions read the store only so often', 
   for (let attempt = 0; attempt < 200; attempt++)
     await check({ path: `/.pomerium/sign_out?iss=a&sid=${attempt}` })
   expect(list).toHaveBeenCalledTimes(20)
+})
+
+test("strangers' login URLs read the store only so often", async () => {
+  const { check, store } = assemble()
+  const get = vi.spyOn(store, 'get')
+  vi.spyOn(OidcProvider.prototype, 'authorizationUrl').mockResolvedValue('https://idp.example/authorize')
+  for (let attempt = 0; attempt < 300; attempt++) {
+    const { pathname, search } = new URL(
+      (await check({ path: '/.pomerium/api/v1/login?redirect_uri=http://localhost/' })).body,
+    )
+    expect((await check({ path: pathname + search })).status).toBe(302)
+  }
+  expect(get).toHaveBeenCalledTimes(100)
+})
+
+test('a path with too many or too long readings gets 400', async () => {
+  const { check } = assemble()
+  for (const path of [`/%${'25'.repeat(100)}41`, `/${'a%41;/../\\/'.repeat(3000)}`])
+    expect((await check({ path })).status).toBe(400)
+})
+
+test('a cookie that has passed is still no token, nor the reverse', async () => {
+  const { check, signIn, cookieOf, identity } = assemble()
+  const session = await signIn()
+  const [cookie, { jwt }] = [cookieOf(session), await identity.programmatic.issue(session)]
+  const requests = [
+    { headers: { cookie } },
+    withToken(jwt),
+    withToken(cookie.split('=')[1]),
+    { headers: { cookie: `_pomerium=${jwt}` } },
+  ]
+  const statuses = []
+  for (const request of requests) statuses.push((await check(request)).status)
+  expect(statuses).toEqual(['allowed', 'allowed', 401, 302])
 })
 
 test('the account page stays under 30 KB with the most devices and a thousand groups', async () => {

@@ -131,6 +131,28 @@ test('check lists the problems, as text or JSON, and never a stack trace', async
 })
 
 test.each([
+  ['a list of millions', `routes: [${'0,'.repeat(4_000_000)}]`, 'YAML tokens'],
+  [
+    'countless keys',
+    Array.from({ length: 100_000 }, (_, index) => `k${index}: 0`).join('\n'),
+    'limit of 1000 keys',
+  ],
+  [
+    'countless problems',
+    `routes: [{from: "https://a", policy: [${'0,'.repeat(200_000)}]}]`,
+    'too many problems',
+  ],
+])('a config with %s is refused within a small heap', async (_, text, words) => {
+  write('huge.yaml', text)
+  const { status, stderr } = await runToEnd(
+    process.execPath,
+    ['--max-old-space-size=384', LIMEN, 'check', '-c', 'huge.yaml'],
+    { cwd },
+  )
+  expect([status, stderr.includes(words)]).toEqual([1, true])
+})
+
+test.each([
   [[]],
   [['nonsense']],
   [['check', '--nonsense']],

@@ -1,4 +1,5 @@
 import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs'
+import https from 'node:https'
 import { createServer } from 'node:net'
 import { join } from 'node:path'
 import { describe, expect, onTestFinished, test } from 'vitest'
@@ -13,6 +14,7 @@ import {
 } from '../../scripts/lib/processes.js'
 import { findEnvoy } from '../../src/envoy/binary.ts'
 import { startStack, twoApps, withToken } from '../support/stack.ts'
+import { openWebSocket } from '../support/websocket.ts'
 
 async function ownStack(configure = twoApps, options) {
   const stack = await startStack(configure, options)
@@ -120,6 +122,24 @@ describe('the processes', () => {
       expect([(await inFlight).status, await stack.limen.process.exited]).toEqual([200, 0])
     },
   )
+
+  test('on SIGTERM, busy keep-alive clients finish their requests, and a WebSocket holds nothing up', async () => {
+    const stack = await ownStack(({ url }) => ({
+      routes: [{ from: url('app'), allow_public_unauthenticated_access: true, allow_websockets: true }],
+    }))
+    await openWebSocket(stack.url('app', '/'))
+    const agent = new https.Agent({ keepAlive: true })
+    let answered = 0
+    const clients = [1, 2, 3, 4].map(async () => {
+      while ((await statusOf(stack.get('app', '/?delay=300', { agent }))) === 200) answered++
+    })
+    await eventually(() => stack.upstream.seen.length >= 8)
+    expect(await stack.limen.stop('SIGTERM')).toBe(0)
+    await Promise.all(clients)
+    expect(answered).toBe(stack.upstream.seen.length)
+    // Fifteen seconds of waiting would have let hundreds through.
+    expect(answered).toBeLessThan(100)
+  })
 
   test('without Check, even a public route gets 503', async () => {
     const stack = await ownStack(({ url }) => ({

@@ -1,6 +1,7 @@
 import { createServer } from 'node:http'
 import { connect } from 'node:net'
 import { pipeline } from 'node:stream'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { Agent, formOf } from '../../scripts/lib/agent.js'
 import { serveOnLoopback } from '../../scripts/lib/processes.js'
@@ -272,6 +273,25 @@ describe('ID tokens', () => {
     for (const _ of [1, 2]) pair = (await refresh(pair.refresh_token)).json()
     expect(provider.callsTo('/token').at(-1).params.refresh_token).toBe('the-refresh-token')
     expect((await stack.get('app', '/admins', withToken(pair.jwt))).status).toBe(200)
+  })
+
+  test("a refresh survives a repeat of the login's ID token and an empty reply, but not another user's token", async () => {
+    const provider = await use('oidc')
+    const reply = { token_type: 'Bearer', access_token: 'a', refresh_token: 'r', expires_in: 3600 }
+    provider.idClaims = { exp: now() - 55 }
+    const { tokens } = provider
+    provider.tokens = async (call) => Object.assign(reply, await tokens(call))
+    const { refreshToken } = await new Agent().tokens(stack.url('app'))
+    await sleep(5500)
+
+    provider.tokens = () => ({})
+    expect((await refresh(refreshToken)).status).toBe(503)
+    provider.tokens = () => reply
+    const renewed = (await refresh(refreshToken)).json()
+    expect(renewed).toHaveProperty('jwt')
+    provider.idClaims = { sub: 'u2' }
+    provider.tokens = tokens
+    expect((await refresh(renewed.refresh_token)).status).toBe(401)
   })
 
   test('groups that arrive as a string never match by substring', async () => {

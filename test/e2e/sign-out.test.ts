@@ -211,6 +211,7 @@ describe.each(['standalone', 'bare'])('back-channel logout, %s', (shape) => {
       { events: {} },
       { nonce: 'n' },
       { jti: undefined },
+      { exp: undefined },
       { sub: undefined },
       { exp: now - 120 },
       { iat: now - 3600 },

@@ -116,7 +116,15 @@ describe.each(['standalone', 'printed'])('client certificates, %s', async (shape
           prefix: '/name',
           policy: needs({ san_dns: { ends_with: 'good.example' }, san_email: 'ann@example.com' }),
         },
-        { from: url('app'), prefix: '/san', policy: needs({ san_dns: 'good.example' }) },
+        {
+          from: url('app'),
+          prefix: '/san',
+          policy: {
+            allow: {
+              or: [{ client_certificate: { san_dns: 'good.example' } }, { source_principal: 'good.example' }],
+            },
+          },
+        },
         {
           from: url('app'),
           prefix: '/pin',

@@ -1,4 +1,5 @@
 import { MINUTE_MS } from '../../common/clock.ts'
+import { ThrottledError } from '../../common/throttle.ts'
 import { randomId } from '../../crypto/keys.ts'
 import { asLocation } from '../../routing/redirects.ts'
 import { deliver, LINK_SPENT, loginProblem, providerCallback, signedLogin } from '../login-steps.ts'
@@ -26,14 +27,13 @@ export async function signIn(visit: Visit): Promise<Response> {
   const provider = await identity.context.providers.get(wanted.idpId)
   if (!provider)
     return loginProblem(visit, wanted, 'This sign-in link is for a provider that is no longer set up.')
-  if (wanted.programmaticId && (await identity.singleUse.isSpent('login-url', wanted.programmaticId))) {
-    return loginProblem(visit, wanted, LINK_SPENT)
-  }
 
   const session = wanted.chooseAccount
     ? undefined
     : await identity.authenticator.remembered(cookies, wanted.idpId)
   if (session) return deliver(visit, wanted, session)
+  if (wanted.programmaticId && (await isKnownSpent(visit, wanted.programmaticId)))
+    return loginProblem(visit, wanted, LINK_SPENT)
   if (visit.headers.get('x-requested-with') === 'XMLHttpRequest') return visit.askForLogin()
 
   const { binding, setCookies } = identity.signIns.bind(visit.site.origin, cookies)
@@ -50,4 +50,15 @@ export async function signIn(visit: Visit): Promise<Response> {
   return mayHaveFragment
     ? visit.page(toProviderPage(location), 200, setCookies)
     : redirect(location, setCookies)
+}
+
+/** Saves a futile trip to the provider. Anyone can get a login URL, so past an allowance it is not looked up. */
+async function isKnownSpent({ services, caller }: Visit, id: string): Promise<boolean> {
+  const lookUp = async () => (await services.identity.singleUse.isSpent('login-url', id)) || undefined
+  try {
+    return (await services.throttles.loginUrl.run(caller.ip, lookUp)) ?? false
+  } catch (error) {
+    if (error instanceof ThrottledError) return false
+    throw error
+  }
 }
