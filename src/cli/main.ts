@@ -29,3 +29,5 @@ process.stdout.on('error', () => {})
 const status = await program.parseAsync().then(() => process.exitCode ?? 0, report)
 // Open sockets must not keep a finished command alive, but its output must be written first.
 process.stdout.write('', () => process.stderr.write('', () => process.exit(status)))
+// Unless it is a log that nobody reads.
+if (program.args[0] === 'serve') setTimeout(() => process.exit(status), 1000)

@@ -4,7 +4,7 @@ import { printable } from './text.ts'
 export const LOG_LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal'] as const
 export type Logger = pino.Logger
 
-const FLUSH_INTERVAL_MS = 50
+const FLUSH_DELAY_MS = 10
 /** Pipes keep writes up to this size whole, so the lines of several workers never interleave. */
 const ATOMIC_WRITE_BYTES = 4096
 /** When nothing reads the log, lines past this are dropped rather than kept in memory. */
@@ -22,16 +22,25 @@ export function createLogger(level: (typeof LOG_LEVELS)[number]): Logger {
   if (process.stdout.isTTY) {
     return pino(options, { write: (line) => process.stdout.write(forTerminal(line)) })
   }
-  const destination = pino.destination({
-    sync: false,
-    minLength: ATOMIC_WRITE_BYTES - 1024,
-    maxWrite: ATOMIC_WRITE_BYTES,
-    maxLength: MAX_BACKLOG_BYTES,
-    periodicFlush: FLUSH_INTERVAL_MS,
-  })
+  return pino(options, { write: batchedOutput() })
+}
+
+/** pino's own buffer wakes up even when it is empty, and retries for ever at exit if the disk is full. */
+function batchedOutput(): (line: string) => void {
+  let batch = ''
+  const flush = () => {
+    if (batch && process.stdout.writableLength < MAX_BACKLOG_BYTES) process.stdout.write(batch)
+    batch = ''
+  }
+  const timer = setTimeout(flush, FLUSH_DELAY_MS).unref()
+  process.on('exit', flush)
   // A full disk must not stop Checks, and there is nowhere left to report it.
-  destination.on('error', () => {})
-  return pino(options, destination)
+  process.stdout.on('error', () => {})
+  return (line) => {
+    if (batch.length + line.length > ATOMIC_WRITE_BYTES) flush()
+    if (!batch) timer.refresh()
+    batch += line
+  }
 }
 
 /** For commands whose standard output is their result. */

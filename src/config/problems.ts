@@ -73,7 +73,10 @@ export class Problems {
     if (severity === 'error') this.#errors++
     if (this.#errors < MAX_ERRORS && this.#found.length < MAX_PROBLEMS) return
     const last = { severity: 'error', ...this.#locate(path), key: '' } as const
-    throw new ConfigError([...this.#found, { ...last, cause: 'too many problems to go on', fix: 'Mend these first.' }])
+    throw new ConfigError([
+      ...this.#found,
+      { ...last, cause: 'too many problems to go on', fix: 'Mend these first.' },
+    ])
   }
 }
 

@@ -25,8 +25,15 @@ export async function openLmdb(folder: string, clock: Clock): Promise<Store> {
   const path = join(folder, 'store.mdb')
   let root: RootDatabase<string, string>
   try {
-    // Without overlappingSync, a write's promise means that it is on disk.
-    root = open({ path, noSubdir: true, overlappingSync: false, encoding: 'string' })
+    root = open({
+      path,
+      noSubdir: true,
+      encoding: 'string',
+      // A write's promise then means that it is on disk.
+      overlappingSync: false,
+      // Such a batch has a promise that nobody holds, whose rejection on a full disk would end the process.
+      eventTurnBatching: false,
+    })
     for (const file of [path, `${path}-lock`]) chmodSync(file, 0o600)
   } catch (error) {
     const fix = 'Make data_dir a writable folder on a local disk; if the file is damaged, restore a backup.'

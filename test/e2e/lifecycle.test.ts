@@ -3,12 +3,13 @@ import https from 'node:https'
 import { createServer } from 'node:net'
 import { join } from 'node:path'
 import { describe, expect, onTestFinished, test } from 'vitest'
-import { request } from '../../scripts/lib/agent.js'
+import { Agent, request } from '../../scripts/lib/agent.js'
 import { Limen } from '../../scripts/lib/limen.js'
 import {
   acceptsConnections,
   eventually,
   freePort,
+  runToEnd,
   scratchFolder,
   serveOnLoopback,
 } from '../../scripts/lib/processes.js'
@@ -139,6 +140,23 @@ describe('the processes', () => {
     expect(answered).toBe(stack.upstream.seen.length)
     // Fifteen seconds of waiting would have let hundreds through.
     expect(answered).toBeLessThan(100)
+  })
+
+  test('while the disk takes no writes, sessions go on and logins get 503; then all recovers', async () => {
+    const stack = await ownStack()
+    const agent = await stack.signIn()
+    const limitFiles = (size) => runToEnd('prlimit', [`--pid=${stack.limen.process.pid}`, `--fsize=${size}:`])
+    const statuses = async () => [
+      (await new Agent('bob@example.com').visit(stack.url('app', '/'))).status,
+      (await agent.request(stack.url('app', '/'))).status,
+    ]
+    await limitFiles(0)
+    expect([await statuses(), await statuses()]).toEqual([
+      [503, 200],
+      [503, 200],
+    ])
+    await limitFiles('unlimited')
+    expect(await statuses()).toEqual([200, 200])
   })
 
   test('without Check, even a public route gets 503', async () => {
