@@ -60,14 +60,18 @@ export function launch(command, args, { keptOutput = 4_000_000, ...options } = {
       child.kill(name)
       return handle.exited
     },
-    /** Like `eventually`, but fails with the process's output if it ends first. */
-    until: (condition, waiting) =>
-      eventually(async () => {
+    /** Like `eventually`, but gives up if the process ends, and then shows its output. */
+    async until(condition, waiting) {
+      const check = async () => {
         const wasRunning = handle.isRunning
         const result = await condition()
-        if (!result && !wasRunning) throw new Error(`${command} ended early:\n${handle.output}`)
+        if (!result && !wasRunning) throw new Error(`${command} ended early`)
         return result
-      }, waiting),
+      }
+      return eventually(check, { what: `${condition}`, ...waiting }).catch((error) => {
+        throw new Error(`${error.message}:\n${handle.output.slice(-4000)}`)
+      })
+    },
   }
   for (const stream of ['stdout', 'stderr']) {
     child[stream]?.setEncoding('utf8').on('data', (text) => {

@@ -52,7 +52,7 @@ export function readCheck(message: Buffer, config: Config): HttpCheck | undefine
 }
 
 /** A Check reads only a few of its headers, so searching for those is cheaper than indexing them all. */
-export class HeaderLines implements RequestHeaders {
+class HeaderLines implements RequestHeaders {
   readonly lines: readonly HeaderValue[]
 
   constructor(lines: readonly HeaderValue[]) {

@@ -34,8 +34,7 @@ const GRPC_STATUS: Record<number, number> = { 400: 13, 401: 16, 403: 7, 404: 12,
 const GRPC_UNKNOWN = 2
 const GRPC_CONTENT_TYPE = /^application\/grpc(?:$|[+;]|-web(?:-text|\+))/
 
-export const isGrpc = (headers: RequestHeaders): boolean =>
-  GRPC_CONTENT_TYPE.test(headers.get('content-type') ?? '')
+const isGrpc = (headers: RequestHeaders): boolean => GRPC_CONTENT_TYPE.test(headers.get('content-type') ?? '')
 
 /** Whether a redirect to a login page could work: that is, no script or program made the request. */
 export function isNavigation(headers: RequestHeaders): boolean {

@@ -23,7 +23,7 @@ export interface Release {
   hashes: string[]
 }
 
-export const PINNED: Release = {
+const PINNED: Release = {
   version: '1.40.0',
   hashes: [
     'a88a3ed5b48bf80f523b9a00956ad1e5bcf5aab750bd2c2f3023c37e1ccf1884',

@@ -14,7 +14,7 @@ const RENEW_BEFORE_MS = 30 * DAY_MS
 const MAX_NAMES = 200
 const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' }
 
-export const SELF_SIGNED_WARNING =
+const SELF_SIGNED_WARNING =
   'no certificate is configured, so Limen uses a self-signed one, which clients do not trust; ' +
   'set certificate_file and certificate_key_file, or insecure_server if TLS ends elsewhere'
 

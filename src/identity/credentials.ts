@@ -1,7 +1,7 @@
 import type { RequestHeaders } from '../common/refusal.ts'
 import type { Cookies, SplitCookies } from './cookies.ts'
 
-export const TOKEN_HEADER = 'x-pomerium-authorization'
+const TOKEN_HEADER = 'x-pomerium-authorization'
 
 const OUR_SCHEME = /^(?:Pomerium(?:\s+|$)|Bearer\s+Pomerium-)/i
 /** Envoy joins repeated Authorization lines with a comma. */

@@ -1,3 +1,4 @@
+import { SetupError } from '../common/errors.ts'
 import type { PolicyInput } from './input.ts'
 
 export interface Result {
@@ -19,15 +20,7 @@ export interface Place {
 /** Turns a criterion's configured value into its test. Throws `InvalidPolicy` for a bad value. */
 export type Criterion = (value: unknown, place: Place) => Test
 
-export class InvalidPolicy extends Error {
-  override readonly name = 'InvalidPolicy'
-  readonly fix: string
-
-  constructor(cause: string, fix: string) {
-    super(cause)
-    this.fix = fix
-  }
-}
+export class InvalidPolicy extends SetupError {}
 
 export const USER_UNAUTHENTICATED = 'user-unauthenticated'
 export const DEVICE_UNAUTHENTICATED = 'device-unauthenticated'

@@ -11,7 +11,7 @@ const YOUNG_HEAP_BYTES = 16 * 1024 * 1024
 export function keepHeapSmall(): void {
   const ownFlags = [...process.execArgv, process.env.NODE_OPTIONS].join(' ')
   if (/semi[-_]space|heap[-_]growing/.test(ownFlags)) return
-  setFlagsFromString('--heap-growing-percent=30')
+  setFlagsFromString('--heap-growing-percent=40')
   // Helper threads cost more than they save on so small a heap.
   setFlagsFromString('--no-parallel-scavenge')
 

@@ -1,16 +1,10 @@
 // The package's newer API loads every locale, for 40 ms and 5 MB more in each process.
 import { z } from 'zod/v3'
+import { SetupError } from '../../common/errors.ts'
 import { isRecord, suggestion, toList } from '../../common/text.ts'
 
 /** Thrown by a parser. The cause never quotes a value that could be a secret. */
-export class Invalid extends Error {
-  readonly fix: string
-
-  constructor(cause: string, fix: string) {
-    super(cause)
-    this.fix = fix
-  }
-}
+export class Invalid extends SetupError {}
 
 /** Zod's issues carry one string, so a line feed parts the cause from the fix. */
 const causeAndFix = (cause: string, fix: string): string => `${cause.replaceAll('\n', ' ')}\n${fix}`
