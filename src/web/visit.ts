@@ -54,7 +54,7 @@ export class Visit {
   async principal(): Promise<Principal | undefined> {
     const { authenticator, sessions } = this.services.identity
     const principal = await authenticator.identify(this.credentials, undefined)
-    if (principal || this.credentials.token || !this.site.isAuthenticator) return principal
+    if (principal || this.credentials.token || this.authenticator !== this.site.origin) return principal
     const session = await authenticator.remembered(this.credentials.cookies.ours)
     return session && { user: sessions.userOf(session), session }
   }

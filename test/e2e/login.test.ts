@@ -261,7 +261,12 @@ describe.each([...SHAPES, 'printed'])('browser login, %s', (shape) => {
     expect(denial.body).toContain('eve@example.org')
 
     agent.login = 'ann@example.com'
-    const echo = (await agent.visit(formOf(denial).action, { method: 'POST' })).json()
+    const switched = await agent.request(formOf(denial).action, { method: 'POST' })
+    expect(switched.headers['set-cookie']).toEqual([
+      expect.stringMatching(/^_pomerium=;/),
+      expect.stringMatching(/^_pomerium_login_/),
+    ])
+    const echo = (await agent.visit(switched.location)).json()
     expect([echo.url, echo.headers['x-email']]).toEqual(['/secret', 'ann@example.com'])
   })
 
@@ -316,6 +321,16 @@ describe.each(['standalone', 'bare'])('login without an authenticate host, %s', 
         agent.history.some(({ url }) => url.startsWith(stack.url(host, '/.pomerium/oauth2/callback?'))),
       ).toBe(true)
     }
+  })
+
+  test('sign-out ends the session even when only the authenticate cookie is left', async () => {
+    const { jwt } = await stack.tokens()
+    const agent = await stack.signIn()
+    const session = agent.cookieHeader(stack.url('app'))
+    const cookie = /_pomerium_authenticate=[^;]*/.exec(session)[0]
+    await stack.get('app', '/.pomerium/sign_out', { headers: { cookie, 'sec-fetch-site': 'same-origin' } })
+    expect((await agent.request(stack.url('app', '/'))).status).toBe(302)
+    expect((await stack.get('app', '/', { headers: { authorization: `Pomerium ${jwt}` } })).status).toBe(200)
   })
 
   test("the same holds when the authenticate URL is a route's host", async () => {

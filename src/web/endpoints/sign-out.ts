@@ -88,7 +88,7 @@ async function finishAtAuthenticator(visit: Visit): Promise<Response> {
   for (const cookie of visit.credentials.cookies.ours) {
     if (!cookie.name.startsWith(identity.cookies.authenticate())) continue
     const session = await identity.authenticator.remembered([cookie])
-    if (session && !ticket && visit.site.isAuthenticator) return confirm(visit, session, wanted)
+    if (session && !ticket) return confirm(visit, session, wanted)
     if (session && userIdOf(session.claims) !== ticket?.userId) continue
     if (session) await end(visit, session)
     setCookies.push(identity.cookies.clear(origin, cookie.name))
