@@ -1,7 +1,7 @@
 import { createServer } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { createGrpcServer } from './authz/grpc-server.ts'
-import { MINUTE_MS, SECOND_MS, within } from './common/clock.ts'
+import { SECOND_MS, within } from './common/clock.ts'
 import { describeError } from './common/errors.ts'
 import { createLogger, type Logger } from './common/log.ts'
 import { sidecarAddresses } from './config/config.ts'
@@ -30,7 +30,7 @@ const DRAIN_MS = 15 * SECOND_MS
 const LAME_DUCK_MS = SECOND_MS
 /** Somebody who pressed Ctrl-C is waiting. */
 const INTERRUPTED_DRAIN_MS = 2 * SECOND_MS
-const SWEEP_INTERVAL_MS = MINUTE_MS
+const SWEEP_INTERVAL_MS = 20 * SECOND_MS
 
 /** Runs until SIGTERM or SIGINT, and then finishes what is in flight. */
 export async function serve({ file, runsEnvoy, routeNames }: ServeOptions): Promise<void> {

@@ -87,6 +87,22 @@ test('an expired sign-in URL gets 400 with a way to start again', async () => {
   })
 })
 
+test('a state that has gone stale at the provider makes no session, and offers a new start', async () => {
+  const { check, time, identity } = assemble()
+  const toProvider = vi
+    .spyOn(OidcProvider.prototype, 'authorizationUrl')
+    .mockResolvedValue('https://idp.example/authorize')
+  const { pathname, search } = new URL((await check({ path: '/page' })).headers.location)
+  const cookie = (await check({ path: pathname + search })).headers['set-cookie'].split(';')[0]
+  time.nowMs += 15 * MINUTE_MS
+  const path = `/.pomerium/oauth2/callback?code=c&state=${toProvider.mock.lastCall[0].state}`
+  expect(await check({ path, headers: { cookie } })).toMatchObject({
+    status: 400,
+    body: expect.stringMatching(/expired[\s\S]*href="https:\/\/app.example\/page"/),
+  })
+  expect(await identity.sessions.list()).toEqual([])
+})
+
 test('the idle timeout takes a write now and then, not one for each request', async () => {
   const { check, signIn, cookieOf, store, time } = assemble({ session_idle_timeout: '100s' })
   const headers = { cookie: cookieOf(await signIn()) }

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import { decodeJwt } from 'jose'
 import pg from 'pg'
 import { createClient } from 'redis'
 import { afterAll, afterEach, describe, expect, onTestFinished, test } from 'vitest'
@@ -6,7 +7,11 @@ import { Agent, request } from '../../scripts/lib/agent.js'
 import { Limen, newSecret } from '../../scripts/lib/limen.js'
 import { eventually, freePort } from '../../scripts/lib/processes.js'
 import { STORE_PASSWORD, STORE_SERVERS } from '../../scripts/lib/stores.js'
+import { loadConfig } from '../../src/config/load.ts'
+import { identityFor } from '../../src/server/runtime.ts'
+import { quietLog } from '../support/assemble.ts'
 import { MEMBERS, useStack, withToken } from '../support/stack.ts'
+import { open } from '../support/stores.ts'
 
 const REFRESH = '/.pomerium/api/v1/refresh'
 
@@ -38,6 +43,7 @@ describe.each(['postgres', 'redis'])('two replicas on %s', (type) => {
       cookie_secret: newSecret(),
       routes: [
         { from: url('app'), prefix: '/public', allow_public_unauthenticated_access: true },
+        { from: url('app'), prefix: '/device', policy: { allow: { and: [{ device: {} }] } } },
         { from: url('app'), policy: MEMBERS },
       ],
     }
@@ -85,6 +91,25 @@ describe.each(['postgres', 'redis'])('two replicas on %s', (type) => {
     expect([await everywhere(ann.jwt), await everywhere(bob.jwt)].flat()).toEqual([401, 401, 401, 401])
   })
 
+  test("a device's removal reaches every replica's warm cache", async () => {
+    const { jwt } = await stack.tokens('owner@example.com')
+    const { config } = loadConfig({ file: stack.limen.file, environment: {}, purpose: 'sidecar' })
+    const { devices, sessions } = identityFor(config, { store: await open(config), log: quietLog })
+    await devices.add({
+      id: 'laptop',
+      userId: 'owner@example.com',
+      type: 'any',
+      createdAtMs: 0,
+      lastUsedAtMs: 0,
+    })
+    await sessions.update(decodeJwt(jwt).sid, (session) => ({ ...session, deviceIds: ['laptop'] }))
+    const statuses = async () => Promise.all((await both()).map((port) => statusAt(port, jwt, '/device')))
+    await expect.poll(statuses).toEqual([200, 200])
+    await stack.limen.run('devices', 'revoke', 'laptop')
+    await sleep(1000)
+    expect(await statuses()).toEqual([401, 401])
+  })
+
   test('a revocation while the subscription is lost is not missed', async () => {
     const [{ jwt }, bystander] = [await stack.tokens(), await stack.tokens()]
     await everywhere(jwt)
@@ -108,10 +133,12 @@ describe.each(['postgres', 'redis'])('two replicas on %s', (type) => {
     expect(winners(await race((port) => other.request(location, { port })))).toBe(1)
 
     const { refreshToken } = await stack.tokens()
+    const since = stack.provider.requests.length
     const answers = await race((port) => stack.get('app', REFRESH, { port, ...withToken(refreshToken) }))
     expect(new Set(answers.map(({ status, body }) => status + body))).toEqual(
       new Set([`200${answers[0].body}`]),
     )
+    expect(new Set(refreshGrants(since).map(({ status }) => status))).toEqual(new Set([200]))
   })
 
   test('fifty parallel requests and a provider that takes five seconds cause one refresh, and none fails', async () => {
