@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import { type Database, open, type RootDatabase } from 'lmdb'
 import type { Clock } from '../common/clock.ts'
 import { describeError, SetupError, UnavailableError } from '../common/errors.ts'
+import { asWrite, guardExit } from './exit-guard.ts'
 import {
   afterPrefix,
   type Entry,
@@ -46,6 +47,7 @@ export async function openLmdb(folder: string, clock: Clock): Promise<Store> {
     await root.close()
     throw error
   }
+  guardExit()
   return new LmdbStore(root, clock)
 }
 
@@ -140,7 +142,7 @@ class LmdbStore implements Store {
 
   async #write<T>(change: () => T): Promise<T> {
     try {
-      return await this.#root.childTransaction(change)
+      return await asWrite(this.#root.childTransaction(change))
     } catch (error) {
       // A failed commit carries its reason in a second promise.
       const reason = await Promise.resolve((error as { commitError?: unknown }).commitError).catch((e) => e)
