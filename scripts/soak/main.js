@@ -9,6 +9,7 @@ import { startPostgres, startRedis } from '../lib/stores.js'
 import { FAULTS } from './faults.js'
 import { Site } from './site.js'
 
+const ROUTINE_LINES = /^.*"(decision|sign_in|sign_out|session_refreshed)".*\n/gm
 const CALM_MS = 2000
 /** Short enough that every session is refreshed several times in a run. */
 const TOKEN_SECONDS = 60
@@ -81,7 +82,5 @@ const harmed = sites.filter(
   ({ counts, lost }, index) => counts.wrongAllows > 0 || lost.size > 0 || exits[index] !== 0,
 )
 for (const { name, limen } of harmed)
-  console.error(
-    `${name} failed:\n${limen.process.output.replace(/.*"msg":"decision".*\n/g, '').slice(-4000)}`,
-  )
+  console.error(`${name} failed:\n${limen.process.output.replace(ROUTINE_LINES, '')}`)
 process.exit(harmed.length > 0 ? 1 : 0)

@@ -120,6 +120,17 @@ describe.each(['memory', 'file', 'postgres', 'redis'])('the %s store', (type) =>
     ])
   })
 
+  test('a live holder keeps a lease that it could not renew for a while, as in an outage', async () => {
+    let skippedMs = 0
+    const clock = () => Date.now() + skippedMs
+    const [store, name] = [await fresh(clock), randomUUID()]
+    const contend = () => {
+      skippedMs = 60_000
+      return withLease(store, clock, name, async () => 'taken')
+    }
+    expect(await withLease(store, clock, name, async () => (await contend()) ?? 'kept')).toBe('kept')
+  })
+
   test("one replica's change reaches another's cache, whether it had the record or knew it absent", async () => {
     const [writer, reader] = await several(2)
     const key = randomUUID()
