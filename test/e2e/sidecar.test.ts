@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs'
 import { connect } from 'node:net'
 import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import * as grpc from '@grpc/grpc-js'
 import fc from 'fast-check'
 import { describe, expect, onTestFinished, test } from 'vitest'
@@ -279,23 +280,29 @@ describe('the Check port', () => {
     expect(await client().call(HEALTH, [])).toEqual(SERVING)
     await expect(client().call(HEALTH, [10, 1, 120])).rejects.toMatchObject({ code: grpc.status.NOT_FOUND })
   })
+})
 
-  test('three thousand clients that leave mid-Check fail no other request', async () => {
+describe('clients that leave mid-Check', () => {
+  const stack = useStack(twoApps, { shape: 'printed', scheme: 'http' })
+
+  test('three thousand of them fail no other request', async () => {
     const credential = withToken((await stack.tokens()).jwt)
     const text = `GET / HTTP/1.1\r\nHost: ${new URL(stack.url('app')).host}\r\n\r\n`
-    const abort = () =>
-      new Promise((resolve) => {
-        const socket = connect(stack.envoyPort, '127.0.0.1', () => socket.write(text, () => socket.destroy()))
-          .on('error', () => {})
-          .on('close', resolve)
-      })
+    const abort = () => {
+      const socket = connect(stack.port, '127.0.0.1').on('error', () => {})
+      return new Promise((resolve) => socket.write(text, resolve))
+        .then(() => sleep(20))
+        .then(() => socket.destroy())
+    }
     const statuses = new Set()
     for (let round = 0; round < 30; round++) {
-      const [{ status }] = await Promise.all([
-        stack.get('app', '/', credential),
-        ...Array.from({ length: 100 }, abort),
-      ])
-      statuses.add(status)
+      // While Limen is paused, Envoy has to reset each Check whose client leaves.
+      stack.limen.process.signal('SIGSTOP')
+      await Promise.all(Array.from({ length: 100 }, abort))
+      const answer = stack.get('app', '/', credential)
+      await sleep(20)
+      stack.limen.process.signal('SIGCONT')
+      statuses.add((await answer).status)
     }
     expect([...statuses]).toEqual([200])
   })
