@@ -7,7 +7,12 @@ import {
   verifyAuthenticationResponse,
   verifyRegistrationResponse,
 } from '@simplewebauthn/server'
-import { decodeAttestationObject, isoBase64URL, isoCBOR } from '@simplewebauthn/server/helpers'
+import {
+  decodeAttestationObject,
+  decodeClientDataJSON,
+  isoBase64URL,
+  isoCBOR,
+} from '@simplewebauthn/server/helpers'
 import { getDomain } from 'tldts'
 import { MINUTE_MS, toSeconds } from '../common/clock.ts'
 import { describeError, UnavailableError } from '../common/errors.ts'
@@ -79,7 +84,7 @@ export class Ceremony {
   }
 
   register(response: RegistrationResponseJSON, label: string): Promise<Outcome> {
-    return this.#conclude(async () => {
+    return this.#conclude(response, async () => {
       const { registrationInfo: info } = await verifyRegistrationResponse({
         ...this.#expectations(),
         response: withCheckableAttestation(response),
@@ -125,7 +130,7 @@ export class Ceremony {
   }
 
   authenticate(response: AuthenticationResponseJSON): Promise<Outcome> {
-    return this.#conclude(async () => {
+    return this.#conclude(response, async () => {
       const device = (await this.#devices()).find(
         (known) => known.credentialId === response.id && this.#fits(known),
       )
@@ -150,8 +155,14 @@ export class Ceremony {
     })
   }
 
-  async #conclude(verify: () => Promise<Device>): Promise<Outcome> {
+  async #conclude(
+    answer: RegistrationResponseJSON | AuthenticationResponseJSON,
+    verify: () => Promise<Device>,
+  ): Promise<Outcome> {
     try {
+      // WebAuthn 7.1 and 7.2 ask for this check, which the library leaves out.
+      const client = decodeClientDataJSON(answer.response.clientDataJSON)
+      if (client.crossOrigin || 'topOrigin' in client) throw new Error("it was made in another site's frame")
       const device = await verify()
       await this.#identity.sessions.update(this.#session.id, (stored) => ({
         ...stored,

@@ -136,6 +136,25 @@ describe.each(SHAPES)('devices, %s', (shape) => {
     expect(await (await answer(page, { signAt: stack.url('wiki', '/ping') }))()).toBe(400)
   })
 
+  test.each([{ crossOrigin: true }, { topOrigin: 'https://other.example' }])(
+    'an answer made in a frame, with %o, is refused',
+    async (framed) => {
+      const { page } = await arrive()
+      await page.evaluate((framed) => {
+        const create = navigator.credentials.create.bind(navigator.credentials)
+        navigator.credentials.create = async (options) => {
+          const credential = await create(options)
+          const client = JSON.parse(new TextDecoder().decode(credential.response.clientDataJSON))
+          const value = new TextEncoder().encode(JSON.stringify({ ...client, ...framed })).buffer
+          Object.defineProperty(credential.response, 'clientDataJSON', { value })
+          return credential
+        }
+      }, framed)
+      await press(page, 'Register device')
+      expect(await complaint(page)).toContain('frame')
+    },
+  )
+
   test('a cloned authenticator, whose counter lags, is refused', async () => {
     const user = await register()
     await (await answer(user.page))()
