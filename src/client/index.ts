@@ -1,3 +1,4 @@
+import { decodeJwt } from 'jose/jwt/decode'
 import { SECOND_MS } from '../common/clock.ts'
 import { openInBrowser, receiveCredential } from './browser-login.ts'
 import { type Credential, CredentialFile, defaultFolder } from './credential-files.ts'
@@ -36,7 +37,7 @@ const RENEW_AHEAD_MS = 60 * SECOND_MS
 /** The token's own times. Its signature is the server's to check. */
 function timesOf(jwt: string): { iat?: number; exp?: number } {
   try {
-    return { ...JSON.parse(Buffer.from(jwt.split('.')[1] ?? '', 'base64url').toString()) }
+    return decodeJwt(jwt)
   } catch {
     return { exp: 0 }
   }

@@ -1,3 +1,4 @@
+import { decodeJwt } from 'jose/jwt/decode'
 import { toList } from '../../common/text.ts'
 import type { IdpClient } from '../../config/config.ts'
 import type { Identity } from '../../identity/identity.ts'
@@ -37,7 +38,7 @@ export async function backchannelLogout(visit: Visit): Promise<Response> {
 /** Only picks whose keys and audience to check the token against. */
 function addressee(token: string, clients: IdpClient[]): IdpClient | undefined {
   try {
-    const audiences = toList(JSON.parse(Buffer.from(token.split('.')[1] ?? '', 'base64url').toString()).aud)
+    const audiences = toList(decodeJwt(token).aud)
     return clients.find(({ clientId }) => audiences.includes(clientId))
   } catch {
     return undefined
