@@ -1,4 +1,12 @@
-import { isNavigation, programRefusal, type Refusal, type Reply, ROBOTS_REPLY } from '../common/refusal.ts'
+import {
+  isNavigation,
+  NEEDS_LOGIN,
+  programRefusal,
+  type Refusal,
+  type Reply,
+  ROBOTS_REPLY,
+  withCookies,
+} from '../common/refusal.ts'
 import type { Route } from '../config/config.ts'
 import type { Credentials } from '../identity/credentials.ts'
 import type { Identity } from '../identity/identity.ts'
@@ -23,7 +31,7 @@ export interface Stopped {
 
 const MESSAGES: Record<number, string> = {
   400: 'The host or path of this address is malformed or ambiguous. Check the link that brought you here.',
-  401: 'This needs a valid session or token. Sign in, then try again.',
+  401: NEEDS_LOGIN,
   403: 'You are not allowed to open this page. If you should be, send the request ID to your administrator.',
   404: 'There is no app at this address. Check it for typing errors.',
   414: `This address is too long to return to after signing in; the limit is ${MAX_RETURN_URL_LENGTH} characters. Sign in at the app's start page first.`,
@@ -35,11 +43,13 @@ const MESSAGES: Record<number, string> = {
 
 const redirect = (location: string, setCookies: string[] = []): Reply => ({
   status: 302,
-  headers: [
-    ['location', location],
-    ['cache-control', 'no-store'],
-    ...setCookies.map((cookie): [string, string] => ['set-cookie', cookie]),
-  ],
+  headers: withCookies(
+    [
+      ['location', location],
+      ['cache-control', 'no-store'],
+    ],
+    setCookies,
+  ),
   body: '',
 })
 

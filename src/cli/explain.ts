@@ -1,4 +1,4 @@
-import { printable } from '../common/text.ts'
+import { printable, trimSlash } from '../common/text.ts'
 import { readFromDisk } from '../config/files.ts'
 import { ConfigError, Problems } from '../config/problems.ts'
 import { Reader } from '../config/reader.ts'
@@ -61,7 +61,7 @@ function readQuestion(url: string, options: Options) {
 }
 
 export function describe({ decision, status, reasons, route, path, rules }: Answer): string {
-  const upstreams = route?.to?.map(({ url }) => url.href.replace(/\/$/, '')).join(', ')
+  const upstreams = route?.to?.map(({ url }) => trimSlash(url.href)).join(', ')
   const lines = [
     `Route     ${printable(route?.label ?? 'none')}${upstreams ? ` → ${upstreams}` : ''}`,
     ...(path ? [`Path      ${printable(path)}`] : []),

@@ -3,12 +3,23 @@ import { preferredFormat } from './accept.ts'
 /** Header values by lower-case name, with repeats joined. */
 export type RequestHeaders = Pick<ReadonlyMap<string, string>, 'get'>
 
+export const headersOf = (request: Request): RequestHeaders => ({
+  get: (name) => request.headers.get(name) ?? undefined,
+})
+
 /** A complete HTTP response with a text body, which is all that a Check can send. */
 export interface Reply {
   status: number
   headers: [name: string, value: string][]
   body: string
 }
+
+export const withCookies = (headers: Reply['headers'], setCookies: string[]): Reply['headers'] => [
+  ...headers,
+  ...setCookies.map((cookie): [string, string] => ['set-cookie', cookie]),
+]
+
+export const NEEDS_LOGIN = 'This needs a valid session or token. Sign in, then try again.'
 
 export interface Refusal {
   status: number

@@ -53,3 +53,5 @@ function editDistance(a: string, b: string): number {
 /** For a host name as `URL` spells it. */
 export const isLoopback = (hostname: string): boolean =>
   hostname === 'localhost' || hostname === '[::1]' || /^127(\.\d{1,3}){3}$/.test(hostname)
+
+export const trimSlash = (url: string): string => url.replace(/\/$/, '')

@@ -2,12 +2,11 @@ import { KeyObject, randomBytes, webcrypto, X509Certificate } from 'node:crypto'
 import { existsSync, readFileSync } from 'node:fs'
 import { isIP } from 'node:net'
 import { join } from 'node:path'
-import { HOUR_MS } from '../common/clock.ts'
+import { DAY_MS, HOUR_MS } from '../common/clock.ts'
 import { ensurePrivateFolder, replaceFile } from '../common/private-files.ts'
 import type { Config, KeyPair } from '../config/config.ts'
 import { pemBlocks } from '../config/schema/key-types.ts'
 
-const DAY_MS = 24 * HOUR_MS
 /** Apple's systems refuse a longer one. */
 const LIFETIME_MS = 825 * DAY_MS
 const RENEW_BEFORE_MS = 30 * DAY_MS

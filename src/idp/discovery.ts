@@ -1,6 +1,7 @@
 import * as oidc from 'openid-client'
 import type { Clock } from '../common/clock.ts'
 import { UnavailableError } from '../common/errors.ts'
+import { trimSlash } from '../common/text.ts'
 import type { IdpClient } from '../config/config.ts'
 import { DEFAULT_PROVIDER_URLS } from '../config/idp.ts'
 import { PROVIDER_TIMEOUT_MS, type ProviderFetch, readJson } from './http.ts'
@@ -8,8 +9,6 @@ import { CLOCK_LEEWAY_SECONDS } from './jwks.ts'
 
 /** Entra's multi-tenant issuer has this where each token has its own tenant. */
 export const TENANT_PLACEHOLDER = '{tenantid}'
-
-const trimSlash = (url: string): string => url.replace(/\/$/, '')
 
 export async function discover(client: IdpClient, fetch: ProviderFetch): Promise<oidc.ServerMetadata> {
   const location = client.discoveryUrl ?? `${trimSlash(client.url)}/.well-known/openid-configuration`

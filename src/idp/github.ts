@@ -1,6 +1,6 @@
 import { type Clock, SECOND_MS } from '../common/clock.ts'
 import { UnavailableError } from '../common/errors.ts'
-import { isRecord, toList } from '../common/text.ts'
+import { isRecord, toList, trimSlash } from '../common/text.ts'
 import type { IdpClient } from '../config/config.ts'
 import { type ProviderFetch, readJson } from './http.ts'
 import {
@@ -18,7 +18,7 @@ const notOpenId = () => Promise.reject(new ProviderRefusal('GitHub signs no toke
 
 /** GitHub speaks plain OAuth 2: there is no ID token, and the identity comes from its REST API. */
 export function githubProvider(client: IdpClient, fetch: ProviderFetch, clock: Clock): Provider {
-  const site = client.url.replace(/\/$/, '')
+  const site = trimSlash(client.url)
   const api = site === 'https://github.com' ? 'https://api.github.com' : `${site}/api/v3`
   const { clientId, clientSecret = '' } = client
 

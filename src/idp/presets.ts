@@ -1,4 +1,5 @@
 import type { ServerMetadata } from 'openid-client'
+import { trimSlash } from '../common/text.ts'
 import type { IdpClient, ProviderName } from '../config/config.ts'
 
 /** How one provider differs from plain OpenID Connect. */
@@ -51,7 +52,7 @@ const PRESETS: Record<Exclude<ProviderName, 'github'>, (client: IdpClient) => Pr
       withQuery(new URL('/logout', authorization_endpoint), { client_id: clientId, logout_uri: returnTo }),
   }),
   apple({ url }) {
-    const issuer = url.replace(/\/$/, '')
+    const issuer = trimSlash(url)
     return {
       scopes: ['name', 'email'],
       fixedParams: { response_mode: 'form_post' },

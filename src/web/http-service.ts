@@ -1,5 +1,6 @@
 import { createServer, type RequestListener, type Server } from 'node:http'
 import { type Caller, requestIdOf } from '../common/caller.ts'
+import { headersOf } from '../common/refusal.ts'
 import { CLIENT_ADDRESS_HEADER } from '../config/config.ts'
 
 /** As much as Envoy lets through. */
@@ -16,7 +17,7 @@ export function createHttpService(fetch: (request: Request, caller: Caller) => P
         fetch(request, {
           host: request.headers.get('host') ?? '',
           ip: request.headers.get(CLIENT_ADDRESS_HEADER) ?? incoming.socket.remoteAddress ?? '',
-          requestId: requestIdOf({ get: (name) => request.headers.get(name) ?? undefined }),
+          requestId: requestIdOf(headersOf(request)),
         }),
       { hostname: 'limen' },
     )

@@ -8,6 +8,7 @@ import type { Visit } from './visit.ts'
 const CODE_LIFETIME_MS = 2 * MINUTE_MS
 
 export const LINK_SPENT = 'This sign-in link has been used already.'
+export const OTHER_BROWSER = 'This login began in another browser, or this one blocks cookies.'
 export const LINK_EXPIRED = 'This sign-in link has expired.'
 
 /** A login that can't go on, with a way to start it again. */

@@ -1,10 +1,5 @@
-import type { Reply } from '../common/refusal.ts'
+import { type Reply, withCookies } from '../common/refusal.ts'
 import { type Page, render } from './pages/layout.ts'
-
-const withCookies = (headers: Reply['headers'], setCookies: string[]): Reply['headers'] => [
-  ...headers,
-  ...setCookies.map((cookie): [string, string] => ['set-cookie', cookie]),
-]
 
 export const toResponse = ({ status, headers, body }: Reply, setCookies: string[] = []): Response =>
   new Response(body, { status, headers: withCookies(headers, setCookies) })

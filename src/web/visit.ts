@@ -1,5 +1,12 @@
 import type { Caller } from '../common/caller.ts'
-import { isNavigation, programRefusal, type Reply, type RequestHeaders } from '../common/refusal.ts'
+import {
+  headersOf,
+  isNavigation,
+  NEEDS_LOGIN,
+  programRefusal,
+  type Reply,
+  type RequestHeaders,
+} from '../common/refusal.ts'
 import { type Credentials, readCredentials } from '../identity/credentials.ts'
 import type { Principal } from '../identity/principal.ts'
 import type { Session } from '../identity/session.ts'
@@ -107,8 +114,7 @@ export class Visit {
     const { idpId, headers, credentials, site } = this
     const returnTo = site.origin + this.path + new URL(this.request.url).search
     if (!idpId || credentials.token || !isNavigation(headers) || returnTo.length > MAX_RETURN_URL_LENGTH) {
-      const message = 'This needs a valid session or token. Sign in, then try again.'
-      const refusal = { status: 401, message, requestId: this.caller.requestId }
+      const refusal = { status: 401, message: NEEDS_LOGIN, requestId: this.caller.requestId }
       const reply: Reply = programRefusal(headers, refusal) ?? (await pageReply(errorPage(refusal), 401))
       return toResponse(reply)
     }
@@ -120,10 +126,6 @@ export class Visit {
 
 export const csrfToken = (services: WebServices, session: Session | undefined): string =>
   services.csrf.sign(session?.id ?? '')
-
-const headersOf = (request: Request): RequestHeaders => ({
-  get: (name) => request.headers.get(name) ?? undefined,
-})
 
 /** An endpoint's failure, as a page or in the JSON form of Pomerium's handlers. */
 export async function problem(

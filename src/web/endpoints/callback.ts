@@ -1,5 +1,5 @@
 import { signInParams } from '../../identity/sign-in.ts'
-import { LINK_EXPIRED, LINK_SPENT, loginProblem, signedLogin } from '../login-steps.ts'
+import { LINK_EXPIRED, LINK_SPENT, loginProblem, OTHER_BROWSER, signedLogin } from '../login-steps.ts'
 import { forwardPage } from '../pages/forward.ts'
 import { redirect } from '../responses.ts'
 import type { Visit } from '../visit.ts'
@@ -17,7 +17,7 @@ export async function callback(visit: Visit): Promise<Response> {
   if (!identity.signIns.isBound(signIn.binding, visit.credentials.cookies.ours)) {
     // The browser is on HTTPS now, so a second start can set the cookie.
     if (signIn.beganInsecurely) return redirect(signIn.returnTo)
-    return loginProblem(visit, signIn, 'This login began in another browser, or this one blocks cookies.')
+    return loginProblem(visit, signIn, OTHER_BROWSER)
   }
   const session = await identity.sessions.get(code.sessionId)
   if (!session || !(await identity.singleUse.spend('code', code.id)))

@@ -1,5 +1,12 @@
 import { ProviderRefusal } from '../../idp/provider.ts'
-import { deliver, LINK_EXPIRED, LINK_SPENT, loginProblem, providerCallback } from '../login-steps.ts'
+import {
+  deliver,
+  LINK_EXPIRED,
+  LINK_SPENT,
+  loginProblem,
+  OTHER_BROWSER,
+  providerCallback,
+} from '../login-steps.ts'
 import { redirect } from '../responses.ts'
 import type { LoginState } from '../services.ts'
 import type { Visit } from '../visit.ts'
@@ -17,7 +24,7 @@ export async function oauthCallback(visit: Visit): Promise<Response> {
   const { signIn } = state
   if (clock() >= state.expiresAtMs) return loginProblem(visit, signIn, LINK_EXPIRED)
   if (!identity.signIns.isBound(state.binding, visit.credentials.cookies.ours)) {
-    return loginProblem(visit, signIn, 'This login began in another browser, or this one blocks cookies.')
+    return loginProblem(visit, signIn, OTHER_BROWSER)
   }
   const error = visit.query.get('error')
   if (error !== null || !visit.query.get('code')) {

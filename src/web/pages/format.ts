@@ -1,10 +1,9 @@
 import { html } from 'hono/html'
-import { HOUR_MS, MINUTE_MS } from '../../common/clock.ts'
+import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../common/clock.ts'
 import { printable } from '../../common/text.ts'
 import type { User } from '../../identity/user.ts'
 import type { Html } from './layout.ts'
 
-const DAY_MS = 24 * HOUR_MS
 const MAX_SHOWN_LENGTH = 160
 
 /** Text from the provider, made safe to read and cut to a length that keeps the page small. */
