@@ -24,8 +24,15 @@ const { output } = await build({
   platform: 'node',
   // The package's own dependencies have native code, or are read as files. The others are optional to their libraries.
   external: [...Object.keys(dependencies), 'pg-native', '@node-rs/xxhash'],
-  // Chunks are as deep as the entries, so that a path from `import.meta.url` means the same in either.
-  output: { dir: 'dist', format: 'esm', chunkFileNames: 'chunks/[name].js', comments: false },
+  output: {
+    dir: 'dist',
+    format: 'esm',
+    // Chunks are as deep as the entries, so that a path from `import.meta.url` means the same in either.
+    chunkFileNames: 'chunks/[name].js',
+    comments: false,
+    // V8 keeps each file's text, and takes two bytes for every character if one of them needs that.
+    charset: 'ascii',
+  },
   onLog(level, log, report) {
     report(level === 'warn' ? 'error' : level, log)
   },

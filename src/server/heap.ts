@@ -19,6 +19,8 @@ export function makeRoomForGrpc(): void {
  * flags are read each time they apply, so they can be set here, however Node was started.
  */
 export function keepHeapSmall(): void {
+  // The provider's replies are parsed by WebAssembly. Optimizing that takes 5 MB, which the process never gives back.
+  setFlagsFromString('--liftoff-only')
   const ownFlags = [...process.execArgv, process.env.NODE_OPTIONS].join(' ')
   if (/semi[-_]space|heap[-_]growing/.test(ownFlags)) return
   setFlagsFromString('--heap-growing-percent=40')

@@ -1,3 +1,4 @@
+import type { Http2Server } from 'node:http2'
 import { type handleUnaryCall, type Metadata, Server, ServerCredentials, status } from '@grpc/grpc-js'
 import type { Config } from '../../../config/config.ts'
 import { AuthorizationDefinition } from '../../../gen/envoy/service/auth/v3/external_auth.ts'
@@ -11,6 +12,7 @@ import { MAX_CHECKED_BODY_BYTES } from '../../../http/envoy-contract.ts'
 import type { OpenStreams } from '../../streams/open-streams.ts'
 import type { CheckServer } from '../check-server.ts'
 import type { ProcessorCall } from './processor.ts'
+import { renewStreamTable } from './stream-table.ts'
 
 export type CallMetadata = Pick<Metadata, 'get'>
 
@@ -65,6 +67,8 @@ export function createGrpcServer(config: Config, { check, isReady, openStreams }
   server.register(PROCESS_METHOD, process, unchanged, unchanged, 'bidi')
 
   const injector = server.createConnectionInjector(credentials(config))
+  const listeners: Map<Http2Server, unknown> = Reflect.get(server, 'http2Servers')
+  for (const listener of listeners.keys()) listener.on('session', renewStreamTable)
   return {
     accept(connection) {
       injector.injectConnection(connection)
