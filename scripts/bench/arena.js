@@ -6,7 +6,7 @@ import { keepUntil } from '../../build/identity/sessions/session.js'
 import { identityFor, openConfiguredStore } from '../../build/server/runtime.js'
 import { Collection } from '../../build/store/collection.js'
 import { NEVER } from '../../build/store/store.js'
-import { Agent } from '../lib/agent.js'
+import { Agent, request } from '../lib/agent.js'
 import { startEnvoy } from '../lib/envoy.js'
 import { Limen, newSecret } from '../lib/limen.js'
 import { ROOT } from '../lib/paths.js'
@@ -18,6 +18,14 @@ export const SESSIONS = 200
 export const HOST = 'app.limen.localhost'
 export const ORIGIN = `https://${HOST}`
 export const FLOOR = join(ROOT, 'scripts/bench/floor.js')
+
+export const OWN_SOCKETS = { ext_authz_address: undefined, http_service_address: undefined }
+
+export const answers = (url, port) => () =>
+  request(url, { port }).then(
+    ({ status }) => status === 200,
+    () => false,
+  )
 
 const NEVER_REFRESHED = { refreshAtMs: NEVER, staleAtMs: NEVER, keepAliveAtMs: null }
 
@@ -125,6 +133,18 @@ export async function openArena() {
       const prepared = await prepare(settings, options)
       adjustEnvoy?.(prepared.bootstrap)
       return start(prepared, prepared.bootstrap)
+    },
+    /** With the Envoy that Limen runs itself, which reaches it over Unix sockets. */
+    async standalone() {
+      const { port, limen } = await prepare(OWN_SOCKETS, { args: [] })
+      await limen.start(answers(`${ORIGIN}/healthz`, port))
+      return {
+        port,
+        limen,
+        envoy: { pid: limen.envoyPid },
+        cookies: await signIn(port),
+        pids: [limen.process.pid],
+      }
     },
     async limenBare() {
       const prepared = await prepare()

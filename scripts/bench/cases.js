@@ -18,6 +18,13 @@ function withoutRouteIds(bootstrap) {
   table.virtual_hosts = [{ name: 'all', domains: ['*'], routes: [{ ...route, match: { prefix: '/' } }] }]
 }
 
+/** As in Istio, where Envoy keeps its connections to Limen for good. */
+function withLastingConnections({ static_resources: { clusters } }) {
+  for (const options of Object.values(clusters[0].typed_extension_protocol_options)) {
+    options.common_http_protocol_options = undefined
+  }
+}
+
 /** Half on hosts of their own, and half ahead of the route in use on its host. */
 export const manyRoutes = ({ route }) => ({
   routes: [
@@ -35,9 +42,10 @@ export const CASES = {
   limen: (arena) => arena.limen(),
   envoy: async (arena, { limen }) => ({ cookies: limen.cookies, ...(await arena.envoyAlone()) }),
   floor: async (arena, { limen }) => ({ cookies: limen.cookies, ...(await arena.floor()) }),
-  short: (_, { limen }) => ({ ...limen, kind: 'short' }),
+  short: async (arena) => ({ ...(await arena.standalone()), kind: 'short' }),
   shortFloor: (_, { floor }) => ({ ...floor, kind: 'short' }),
   bare: (arena) => arena.limenBare(),
+  lasting: (arena) => arena.limen({}, { adjustEnvoy: withLastingConnections }),
   http: (arena) => arena.limenOverHttp(),
   logging: (arena) =>
     arena.limen(
@@ -106,9 +114,10 @@ export const LABELS = {
   floor: 'Floor',
   limen: 'Limen',
   bare: 'Limen behind the bare filter',
+  lasting: 'Limen, on connections that are never replaced',
   http: 'Limen over HTTP',
   shortFloor: 'Floor, short requests',
-  short: 'Limen, short requests',
+  short: 'Limen standalone, short requests',
   logging: 'Limen with the decision log',
   postgres: 'Limen on PostgreSQL',
   redis: 'Limen on Redis',

@@ -8,7 +8,7 @@ export function median(values) {
 }
 
 const whole = (value) => Math.round(value).toLocaleString('en')
-const spread = (values) =>
+export const spread = (values) =>
   `${median(values).toFixed(2)} (${Math.min(...values).toFixed(2)}–${Math.max(...values).toFixed(2)})`
 
 const ratio = (name, base, figure) => (round) =>
@@ -20,11 +20,7 @@ const TARGETS = [
   ['gRPC: CPU ÷ floor', 1.4, ratio('limen', 'floor', 'cpu')],
   ['gRPC: CPU with the decision log ÷ floor', 1.7, ratio('logging', 'floor', 'cpu')],
   ['gRPC: resident memory ÷ floor', 1.05, ratio('limen', 'floor', 'memory')],
-  [
-    "Limen's own Envoy config: requests/s ÷ floor, short requests",
-    -0.95,
-    ratio('short', 'shortFloor', 'rate'),
-  ],
+  ['Standalone: requests/s ÷ floor, short requests', -0.95, ratio('short', 'shortFloor', 'rate')],
   ['HTTP: CPU ÷ oauth2-proxy', 0.45, ratio('http', 'oauth2-proxy', 'cpu')],
   ['HTTP: requests/s ÷ oauth2-proxy', -1.1, ratio('http', 'oauth2-proxy', 'rate')],
   ['HTTP: resident memory ÷ floor', 0.85, ratio('http', 'floor', 'memory')],

@@ -1,22 +1,13 @@
-import { request } from '../lib/agent.js'
 import { startEnvoy } from '../lib/envoy.js'
 import { acceptsConnections, launch } from '../lib/processes.js'
-import { FLOOR, ORIGIN } from './arena.js'
+import { answers, FLOOR, ORIGIN, OWN_SOCKETS } from './arena.js'
 
 const OFTEN = { intervalMs: 2 }
-const answers = (url, port) => () =>
-  request(url, { port }).then(
-    ({ status }) => status === 200,
-    () => false,
-  )
 
 /** Gives a function that starts each contestant once, and says how many milliseconds each took to be ready. */
 export async function startTimer(arena) {
   const { port, checkPort, httpPort, bootstrap, limen: sidecar } = await arena.prepare()
-  const standalone = await arena.prepare(
-    { ext_authz_address: undefined, http_service_address: undefined },
-    { args: [] },
-  )
+  const standalone = await arena.prepare(OWN_SOCKETS, { args: [] })
   const launchFloor = () => launch(process.execPath, [FLOOR, `127.0.0.1:${checkPort}`])
 
   const starts = {

@@ -20,6 +20,8 @@ export interface ProtectedHeaders {
   names: readonly string[]
   /** Matches the other names that the upstream could take for one that Limen sets. */
   pattern: RegExp
+  /** Matches those, and any name with odd punctuation. This one test clears nearly every header. */
+  suspect: RegExp
   /** The route sets or removes headers of its own, and so has the last word on any that Limen sets. */
   mayOverlap: boolean
 }
@@ -36,9 +38,11 @@ export function protectedHeaders(config: Config, route: Route): ProtectedHeaders
   )
   const prefixes = ['x-pomerium-', ...(route.kubernetes_service_account_token ? ['impersonate-'] : [])]
   const alternatives = [...prefixes.map(loosely), ...whole.map((name) => `${loosely(name)}$`)]
+  const pattern = new RegExp(`^(?:${alternatives.join('|')})`, 'i')
   return {
     names: [ASSERTION_HEADER, ...claimHeaders, ...removed],
-    pattern: new RegExp(`^(?:${alternatives.join('|')})`, 'i'),
+    pattern,
+    suspect: new RegExp(`${pattern.source}|${OTHER_PUNCTUATION.source}`),
     mayOverlap: route.requestHeaders.size + removed.length > 0 || claimHeaders.includes('cookie'),
   }
 }
@@ -67,6 +71,7 @@ export function requestEdits(
   const drop = (name: string) => set.some((header) => header[0] === name) || remove.add(name)
   for (const name of protection.names) drop(name)
   for (const { key } of request.headers.lines) {
+    if (!protection.suspect.test(key)) continue
     if (protection.pattern.test(key) || passesForAnother(key, request.headers)) drop(key)
   }
   if (credentials.ownsAuthorization) drop('authorization')

@@ -1,6 +1,6 @@
 import { SetupError } from '../common/errors.ts'
 import type { Identity } from '../identity/identity.ts'
-import { keepHeapSmall } from '../server/heap.ts'
+import { tuneEngine } from '../server/engine.ts'
 import { identityFor, openConfiguredStore } from '../server/runtime.ts'
 import { createCommandLogger } from '../telemetry/log.ts'
 import { type ConfigOption, readConfig } from './config-file.ts'
@@ -22,7 +22,7 @@ export async function withIdentity(
       'Set databroker_storage_type to file, postgres or redis.',
     )
   }
-  keepHeapSmall()
+  tuneEngine()
   const log = createCommandLogger()
   const store = await openConfiguredStore(config, log, { isCommand: true })
   try {

@@ -1,4 +1,4 @@
-import { keepHeapSmall } from '../server/heap.ts'
+import { tuneEngine } from '../server/engine.ts'
 import { type ConfigOption, configFile } from './config-file.ts'
 import { UsageError } from './output.ts'
 
@@ -7,7 +7,7 @@ export async function serveCommand(
 ): Promise<void> {
   const { envoy: runsEnvoy, route: routeNames = [] } = options
   if (runsEnvoy && routeNames.length > 0) throw new UsageError('--route is for a sidecar.', 'Add --no-envoy.')
-  keepHeapSmall()
+  tuneEngine()
   const { serve } = await import('../server/serve.ts')
   return serve({ file: configFile(options), runsEnvoy, routeNames })
 }

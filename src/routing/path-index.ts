@@ -67,6 +67,7 @@ export class PathIndex {
   /** The routes that match once both the path and their own text are decoded, as an app sees them. */
   findDecoded(path: string): Ranked[] {
     const decoded = decodePath(path)
+    if (decoded === path && !this.#decoded) return []
     // In an expression, `.` would stop at a decoded line break.
     const oneLine = decoded.replaceAll('\n', '%0A')
     const byRegex = oneLine === path ? [] : this.#regexes.filter((entry) => matchesRegex(entry, oneLine))

@@ -1,7 +1,7 @@
 import type { CheckServer } from '../authz/transports/check-server.ts'
 import { REPLACES_HEADER } from '../http/envoy-contract.ts'
 import type { Logger } from '../telemetry/log.ts'
-import { makeRoomForGrpc } from './heap.ts'
+import { makeRoomForGrpc } from './engine.ts'
 import type { Runtime } from './runtime.ts'
 
 export type Transport = 'grpc' | 'http'

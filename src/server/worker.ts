@@ -5,14 +5,14 @@ import { keepStartupSettings } from '../config/restart.ts'
 import { readFromSnapshot } from '../config/watch.ts'
 import { ProcessIdTaken } from '../store/store.ts'
 import { closeAll, openCheckServers, type Transport } from './check-servers.ts'
-import { keepHeapSmall } from './heap.ts'
+import { tuneEngine } from './engine.ts'
 import { Runtime } from './runtime.ts'
 import { openTelemetry } from './telemetry.ts'
 import type { Command, CommandReply, WorkerSetup } from './workers.ts'
 
 // The entry point of a worker process. It follows the main process's commands, and dies with it.
 
-keepHeapSmall()
+tuneEngine()
 
 let running: { runtime: Runtime; servers: Map<Transport, CheckServer> } | undefined
 let queue = Promise.resolve()

@@ -26,7 +26,9 @@ function envoyFor(settings, route) {
     bootstrap,
     chain,
     manager,
-    rewrites: own.metadata?.filter_metadata['envoy.filters.http.lua'].rewrites ?? [],
+    rewrites: Object.values(own.metadata?.filter_metadata['envoy.filters.http.lua'] ?? {})
+      .flatMap((text = '') => [...text.matchAll(/(.*)\n(.*)\n(.*)\n/g)])
+      .map(([, header, prefix, value]) => ({ header, prefix, value })),
   }
 }
 

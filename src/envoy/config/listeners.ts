@@ -8,7 +8,7 @@ import { BUFFER_LIMIT, CLIENT_HTTP2, HEADER_LIMITS } from './edge.ts'
 import { localReplies } from './local-replies.ts'
 import { listenAddress, type NamedResource, type Resource, seconds, typed } from './parts.ts'
 import { RAW_HEADERS_FILTER } from './raw-headers.ts'
-import { REWRITE_FILTER } from './response-rewrites.ts'
+import { REWRITE_FILTERS } from './response-rewrites.ts'
 import { bodyInCheck, EXT_AUTHZ_FILTER } from './route.ts'
 import { streamsFilter } from './streams.ts'
 import { managerTimeouts } from './timeouts.ts'
@@ -139,7 +139,7 @@ export function mainListener(config: Config, routes: Resource, tls: ListenerTls 
       extAuthzFilter(config, EXT_AUTHZ_CLUSTER),
       streamsFilter(config, STREAMS_CLUSTER),
       RAW_HEADERS_FILTER,
-      REWRITE_FILTER,
+      ...REWRITE_FILTERS,
       ROUTER,
     ],
     ...routes,

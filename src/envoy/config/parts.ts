@@ -66,22 +66,33 @@ export const watchedFile = (folder: string, name: string): Resource => ({
 export const pemSource = ({ text, file }: Pem, { xdsFolder }: Target): Resource =>
   file && !xdsFolder ? { filename: file } : { inline_string: text }
 
+const withMatcher = (name: string, filter: NamedResource, predicate: Resource, action: NamedResource) => ({
+  name,
+  typed_config: typed('extensions.common.matching.v3.ExtensionWithMatcher', {
+    extension_config: filter,
+    xds_matcher: { matcher_list: { matchers: [{ predicate, on_match: { action } }] } },
+  }),
+})
+
 /** An HTTP filter that exists only for the requests that fit `predicate`, and costs the others next to nothing. */
 export function conditionalFilter(name: string, predicate: Resource, filter: NamedResource): NamedResource {
-  const action = {
+  const composite = {
+    name: 'composite',
+    typed_config: typed('extensions.filters.http.composite.v3.Composite'),
+  }
+  const execute = {
     name: filter.name,
     typed_config: typed('extensions.filters.http.composite.v3.ExecuteFilterAction', { typed_config: filter }),
   }
-  return {
-    name,
-    typed_config: typed('extensions.common.matching.v3.ExtensionWithMatcher', {
-      extension_config: {
-        name: 'composite',
-        typed_config: typed('extensions.filters.http.composite.v3.Composite'),
-      },
-      xds_matcher: {
-        matcher_list: { matchers: [{ predicate: { single_predicate: predicate }, on_match: { action } }] },
-      },
-    }),
-  }
+  return withMatcher(name, composite, { single_predicate: predicate }, execute)
+}
+
+/** An HTTP filter that sees only the responses that fit `predicate`. */
+export function conditionalResponseFilter(
+  name: string,
+  predicate: Resource,
+  filter: NamedResource,
+): NamedResource {
+  const skip = { name: 'skip', typed_config: typed('extensions.filters.common.matcher.action.v3.SkipFilter') }
+  return withMatcher(name, filter, { not_matcher: { single_predicate: predicate } }, skip)
 }

@@ -4,57 +4,77 @@
 import type { Route } from '../../config/config.ts'
 import { prefixRewrite } from '../../config/effective.ts'
 import { formatOrigin, isWildcard } from '../../http/origin.ts'
-import { typed } from './parts.ts'
+import { conditionalResponseFilter, typed } from './parts.ts'
 
 const LUA_FILTER = 'envoy.filters.http.lua'
 
-const script = (condition: string) => ({
-  inline_string: `
+interface Rule {
+  header: string
+  prefix: string
+  value: string
+}
+
+/**
+ * A line for each field, since the config lets none hold a line break. Envoy reads one text far faster than a list of
+ * objects, at a reload and in Lua.
+ */
+const asText = (rules: Rule[]): string | undefined =>
+  rules.map(({ header, prefix, value }) => `${header}\n${prefix}\n${value}\n`).join('') || undefined
+
+const rewriter = (key: 'written' | 'redirects') =>
+  typed('extensions.filters.http.lua.v3.Lua', {
+    default_source_code: {
+      inline_string: String.raw`
 function envoy_on_response(handle)
   local headers = handle:headers()
-  if not (${condition}) then return end
-  for _, rule in ipairs(handle:metadata():get("rewrites") or {}) do
+  for name, prefix, start in (handle:metadata():get("${key}") or ""):gmatch("(.-)\n(.-)\n(.-)\n") do
     local values = {}
-    for index = 0, headers:getNumValues(rule.header) - 1 do
-      local value = headers:getAtIndex(rule.header, index)
-      if value:sub(1, #rule.prefix) == rule.prefix then value = rule.value .. value:sub(#rule.prefix + 1) end
+    for index = 0, headers:getNumValues(name) - 1 do
+      local value = headers:getAtIndex(name, index)
+      if value:sub(1, #prefix) == prefix then value = start .. value:sub(#prefix + 1) end
       table.insert(values, value)
     end
-    headers:remove(rule.header)
-    for _, value in ipairs(values) do headers:add(rule.header, value) end
+    headers:remove(name)
+    for _, value in ipairs(values) do headers:add(name, value) end
   end
 end`,
-})
+    },
+  })
 
-/** Off until a route turns it on. Reading the rules is the costly part, which `redirects` spares most responses. */
-export const REWRITE_FILTER = {
-  name: LUA_FILTER,
-  disabled: true,
-  typed_config: typed('extensions.filters.http.lua.v3.Lua', {
-    source_codes: { all: script('true'), redirects: script('headers:get("location")') },
-  }),
+const HAS_ABSOLUTE_LOCATION = {
+  input: {
+    name: 'location',
+    typed_config: typed('type.matcher.v3.HttpResponseHeaderMatchInput', { header_name: 'location' }),
+  },
+  value_match: { contains: '://' },
 }
+
+/** Starting a script costs a twelfth of a request, so each runs only where it may have work. */
+export const REWRITE_FILTERS = [
+  { name: LUA_FILTER, disabled: true, typed_config: rewriter('written') },
+  conditionalResponseFilter('limen.redirects', HAS_ABSOLUTE_LOCATION, {
+    name: LUA_FILTER,
+    typed_config: rewriter('redirects'),
+  }),
+]
+
+const TURNED_ON = { [LUA_FILTER]: typed('config.route.v3.FilterConfig', { config: {} }) }
 
 /** `seesOwnHost` says that the app gets its own address as the Host, and so may redirect to that. */
 export function responseRewrites(route: Route, seesOwnHost: boolean) {
-  const written = (route.rewrite_response_headers ?? []).map((rule) => ({ value: '', ...rule }))
-  const hasOwnRule = written.some(({ header }) => header === 'location')
-  const rewrites = [
-    ...written,
-    ...(hasOwnRule ? [] : seesOwnHost ? publicRedirects(route) : secureRedirects(route)),
-  ]
-  if (rewrites.length === 0) return undefined
-  const config = typed('extensions.filters.http.lua.v3.LuaPerRoute', {
-    name: written.length > 0 ? 'all' : 'redirects',
-  })
+  const rules = (route.rewrite_response_headers ?? []).map((rule) => ({ value: '', ...rule }))
+  const hasOwnRule = rules.some(({ header }) => header === 'location')
+  const written = asText(rules)
+  const redirects = asText(hasOwnRule ? [] : seesOwnHost ? publicRedirects(route) : secureRedirects(route))
+  if (!written && !redirects) return undefined
   return {
-    metadata: { filter_metadata: { [LUA_FILTER]: { rewrites } } },
-    filterConfig: { [LUA_FILTER]: typed('config.route.v3.FilterConfig', { config }) },
+    metadata: { filter_metadata: { [LUA_FILTER]: { written, redirects } } },
+    filterConfig: written ? TURNED_ON : undefined,
   }
 }
 
 /** Turns a redirect to an upstream's own address into the public URL that leads there. */
-function publicRedirects(route: Route) {
+function publicRedirects(route: Route): Rule[] {
   const { from, match, to, regex_rewrite_pattern } = route
   const innerPath = prefixRewrite(route)
   const keepsSlash = match.kind === 'prefix' && (innerPath?.endsWith('/') || !match.text.endsWith('/'))
@@ -73,7 +93,7 @@ function publicRedirects(route: Route) {
 }
 
 /** An app that gets the public Host over plain HTTP may redirect to `http://` on the port where Envoy expects TLS. */
-function secureRedirects({ from, preserve_host_header, to }: Route) {
+function secureRedirects({ from, preserve_host_header, to }: Route): Rule[] {
   if (!to || !preserve_host_header || from.scheme !== 'https' || !from.port || isWildcard(from)) return []
   return [
     {

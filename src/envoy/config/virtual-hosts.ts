@@ -57,7 +57,9 @@ export function routeTable(
   automatic: AutomaticCertificates | undefined,
 ): NamedResource {
   const sendsHsts = hstsRule(config, automatic)
-  const reserved = (from: Origin | undefined) => toHttpService(config, RESERVED_MATCH, sendsHsts(from))
+  const withHsts = toHttpService(config, RESERVED_MATCH, true)
+  const withoutHsts = toHttpService(config, RESERVED_MATCH, false)
+  const reserved = (from: Origin | undefined) => (sendsHsts(from) ? withHsts : withoutHsts)
 
   // Envoy sends no check for a request that matches no route. This one's id is unknown, so the check answers 404.
   const unmatched = {

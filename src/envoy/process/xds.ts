@@ -38,7 +38,7 @@ export class XdsFiles {
     this.#publishClusters(upstreamClusters)
   }
 
-  write(name: string, text: string): string {
+  write(name: string, text: string | Buffer): string {
     const path = this.#replace(name, text)
     this.#contents.set(name, deflateSync(text, { level: 1 }))
     return path
@@ -62,10 +62,12 @@ export class XdsFiles {
   }
 
   #publish(name: string, type: string, resources: Resource[]): boolean {
-    const text = JSON.stringify(resources.map((resource) => typed(type, resource)))
+    // A route table may have many megabytes, so it is encoded only once.
+    const text = Buffer.from(JSON.stringify(resources.map((resource) => typed(type, resource))))
     const version = shortHash(text, 12)
     if (this.#versions.get(name) === version) return false
-    this.write(name, `{"version_info":"${version}","resources":${text}}`)
+    const head = Buffer.from(`{"version_info":"${version}","resources":`)
+    this.write(name, Buffer.concat([head, text, Buffer.from('}')]))
     this.#versions.set(name, version)
     return true
   }

@@ -1,5 +1,6 @@
 // Forward auth: a proxy describes its client's request in an HTTP request of its own, and reads the verdict from the
-// response's status. `proxies.ts` has what differs between them, and `edits.ts` what an allow looks like.
+// response's status. `proxies.ts` has what differs between them, `edits.ts` what an allow looks like, and
+// `obstacles.ts` when there can be none.
 
 import type { IncomingMessage } from 'node:http'
 import type { Config } from '../../../config/config.ts'
@@ -12,7 +13,8 @@ import type { Answer, Header, HttpRequest } from '../../check.ts'
 import { HeaderLines } from '../../header-lines.ts'
 import type { Pipeline } from '../../pipeline.ts'
 import { bytesOfText, headerText, textOfBytes } from '../../raw-bytes.ts'
-import { allowHeaders, obstacleTo } from './edits.ts'
+import { allowHeaders } from './edits.ts'
+import { obstacleTo } from './obstacles.ts'
 import { type ProxyContract, proxyAt } from './proxies.ts'
 
 /** `headers` has names and values in turn, as Node takes them. */
@@ -39,17 +41,17 @@ const OVERTAKEN = plain(
 const NO_TUNNELS = 'A tunnel cannot be opened through this proxy.'
 
 const PAST_ASCII = /[^\0-\x7f]/
-const PLAIN_VALUE = /^[ -~]*$/
+const UNPRINTABLE = /[^ -~]/
 
 /** Node gives and takes the bytes of a header as Latin-1. */
 const fromWire = (text: string): string =>
   PAST_ASCII.test(text) ? textOfBytes(Buffer.from(text, 'latin1')) : text
 const toWire = (name: string, text: string): string =>
-  PLAIN_VALUE.test(text)
-    ? text
-    : bytesOfText(headerText(name, text))
+  UNPRINTABLE.test(text)
+    ? bytesOfText(headerText(name, text))
         .toString('latin1')
         .replace(/[^\t -~\x80-\xff]/g, ' ')
+    : text
 
 /** Never fails, and allows only what the pipeline allowed. */
 export async function answerForwardAuth(
@@ -111,9 +113,9 @@ function responseOf({
 export function headersOf({ rawHeaders }: IncomingMessage): HeaderLines {
   const lines = []
   for (let index = 0; index < rawHeaders.length; index += 2) {
-    lines.push({ key: (rawHeaders[index] ?? '').toLowerCase(), value: fromWire(rawHeaders[index + 1] ?? '') })
+    lines.push({ key: (rawHeaders[index] ?? '').toLowerCase(), value: rawHeaders[index + 1] })
   }
-  return new HeaderLines(lines)
+  return new HeaderLines(lines, fromWire)
 }
 
 /** Keeps enough for Limen's own paths to tell a body that is too large, and lets the rest go by. */
