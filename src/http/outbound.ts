@@ -1,6 +1,6 @@
 import { createSecureContext, type SecureContextOptions } from 'node:tls'
-import { EnvHttpProxyAgent } from 'undici'
 import { SetupError } from '../common/errors.ts'
+import { EnvHttpProxyAgent } from './agents.ts'
 import { lookup, PATIENT_CONNECT } from './lookup.ts'
 
 /** Reads the variables as curl does: lower case first, then `all_proxy`, and with `http://` understood. */
