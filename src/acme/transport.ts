@@ -5,13 +5,15 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import acme from 'acme-client'
 import type { Dispatcher } from 'undici'
 import { SECOND_MS } from '../common/clock.ts'
+import { MIB } from '../common/memory.ts'
+import { parseJson } from '../common/objects.ts'
 import type { AuthoritySettings } from '../config/autocert.ts'
 import { outboundAgent } from '../http/outbound.ts'
 import { trustedAuthorities } from '../http/trust.ts'
 import { AcmeProblem } from './problem.ts'
 
 const REQUEST_TIMEOUT_MS = 30 * SECOND_MS
-const LIMITS = { maxResponseSize: 1024 * 1024 }
+const LIMITS = { maxResponseSize: MIB }
 
 const transports = new AsyncLocalStorage<{ agent: Dispatcher; signal: AbortSignal }>()
 
@@ -34,14 +36,6 @@ function delayOf(retryAfter: string | undefined): number {
   return (
     (/^\d+$/.test(retryAfter) ? Number(retryAfter) * SECOND_MS : Date.parse(retryAfter) - Date.now()) || 0
   )
-}
-
-function parse(text: string): unknown {
-  try {
-    return JSON.parse(text)
-  } catch {
-    return undefined
-  }
 }
 
 async function send(url: URL, method: string, body: string | undefined) {
@@ -70,7 +64,7 @@ acme.axios.defaults.adapter = async (config) => {
   const reply = await send(url, (config.method ?? 'get').toUpperCase(), config.data)
   if (reply.status >= 300) {
     const problem = new AcmeProblem(
-      parse(reply.data),
+      parseJson(reply.data),
       `${url.origin}${url.pathname} answered ${reply.status}`,
     )
     problem.retryAfterMs = delayOf(reply.headers['retry-after'])

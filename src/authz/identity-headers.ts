@@ -1,5 +1,5 @@
 import type { Config, Route } from '../config/config.ts'
-import { balancesByHash } from '../config/effective.ts'
+import { balancesByHash, passesIdentity } from '../config/effective.ts'
 import type { Template, Variable } from '../config/template.ts'
 import { digest } from '../crypto/keys.ts'
 import { ROUTING_KEY_HEADER } from '../http/envoy-contract.ts'
@@ -40,7 +40,7 @@ export function identityHeaders(
 
   const headers: IdentityHeaders['headers'] = []
   let lines = ''
-  if (route.pass_identity_headers ?? config.pass_identity_headers) {
+  if (passesIdentity(route, config)) {
     headers.push([ASSERTION_HEADER, assertion()])
     const values = new Map(Object.entries(claims))
     for (const [name, claim] of config.jwt_claims_headers ?? []) {

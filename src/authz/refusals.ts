@@ -6,10 +6,10 @@ import { stepUpChallenge } from '../http/step-up.ts'
 import { hasSessionInQuery } from '../identity/credentials.ts'
 import type { Principal } from '../identity/principal.ts'
 import { loginLink, pageToReturnTo } from '../login/link.ts'
-import { MAX_RETURN_URL_LENGTH } from '../login/login-request.ts'
 import { routeLogin, type StartServices, startLogin } from '../login/start.ts'
-import { asLocation } from '../routing/redirects.ts'
+import { asLocation, MAX_RETURN_URL_LENGTH } from '../routing/redirects.ts'
 import type { Check, HttpRequest } from './check.ts'
+import { deviceLink } from './device-link.ts'
 
 export interface RefusalServices extends StartServices {
   /** Draws the page for a refusal. `returnTo` is where a user who switches account comes back to. */
@@ -144,15 +144,9 @@ export class Refusals {
   device(check: Check, type: string): Reply | Promise<Reply> {
     const { request, site, principal } = check
     if (!principal?.session) return this.#offerLogin(check, check.route.clients, { message: NEEDS_DEVICE })
-    const params = {
-      pomerium_device_type: type,
-      ...(site.clientIds.size > 1 && { pomerium_idp_id: principal.session.idpId }),
-    }
-    const ceremonyUrl = (returnTo: string) =>
-      `${site.origin}/.pomerium/webauthn?${new URLSearchParams({ ...params, pomerium_redirect_uri: returnTo })}`
-    if (canFollowRedirect(check)) return redirect(ceremonyUrl(urlOf(check)))
+    if (canFollowRedirect(check)) return redirect(deviceLink(check, type, urlOf(check)))
     const page = pageToReturnTo(this.#services.table, site, { ...request, url: urlOf(check) })
-    const loginUrl = ceremonyUrl(page ?? site.origin + site.startPath)
+    const loginUrl = deviceLink(check, type, page ?? site.origin + site.startPath)
     const hasUnsentForm = !isReading(request.method)
     const message = hasUnsentForm ? `Nothing was sent. ${NEEDS_DEVICE}` : NEEDS_DEVICE
     return this.refuse(request, 401, { message, loginUrl, hasUnsentForm })

@@ -1,7 +1,7 @@
 import { SetupError } from '../common/errors.ts'
 import type { Identity } from '../identity/identity.ts'
+import { identityFor, openConfiguredStore } from '../server/dependencies.ts'
 import { tuneEngine } from '../server/engine.ts'
-import { identityFor, openConfiguredStore } from '../server/runtime.ts'
 import { createCommandLogger } from '../telemetry/log.ts'
 import { type ConfigOption, readConfig } from './config-file.ts'
 

@@ -1,24 +1,8 @@
-import { loadConfig } from '../config/load.ts'
-import { ConfigError, type Problem } from '../config/problems.ts'
-import { type ConfigOption, configFile } from './config-file.ts'
+import { type ConfigOption, tryConfig } from './config-file.ts'
 import { paint, plural, print, printJson, printProblems } from './output.ts'
 
 export function check(options: ConfigOption & { envoy: boolean; json?: boolean }): void {
-  const file = configFile(options)
-  let problems: readonly Problem[]
-  let routes = 0
-  try {
-    const loaded = loadConfig({
-      file,
-      environment: process.env,
-      purpose: options.envoy ? 'either' : 'sidecar',
-    })
-    problems = loaded.warnings
-    routes = loaded.config.routes.length
-  } catch (error) {
-    if (!(error instanceof ConfigError)) throw error
-    problems = error.problems
-  }
+  const { file, config, problems } = tryConfig(options)
   const errors = problems.filter(({ severity }) => severity === 'error').length
   if (errors > 0) process.exitCode = 1
   if (options.json) {
@@ -30,7 +14,7 @@ export function check(options: ConfigOption & { envoy: boolean; json?: boolean }
   const verdict =
     errors > 0
       ? `${paint('red', 'is not valid')}: ${plural(errors, 'error')}`
-      : `${paint('green', 'is valid')}: ${plural(routes, 'route')}`
+      : `${paint('green', 'is valid')}: ${plural(config?.routes.length ?? 0, 'route')}`
   const warnings = problems.length - errors
   print(`${file ?? 'The environment'} ${verdict}${warnings > 0 ? `, ${plural(warnings, 'warning')}` : ''}.`)
 }

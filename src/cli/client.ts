@@ -1,24 +1,8 @@
 import { printLoginUrl } from '../client/browser-login.ts'
 import { createClient } from '../client/index.ts'
-import { describeError, SetupError } from '../common/errors.ts'
-import { decodeText, readFromDisk } from '../config/files.ts'
 import { parseTunnelUrl } from '../http/tunnel-url.ts'
-import { print, remark, timestamp, UsageError } from './output.ts'
-
-export interface ClientOptions {
-  browser: boolean
-  device?: boolean
-  caCert?: string
-  provider?: string
-}
-
-export function urlOf(target: string): URL {
-  const url = URL.parse(target.includes('://') ? target : `https://${target}`)
-  if (!url || !/^https?:$/.test(url.protocol)) {
-    throw new UsageError('That is not the URL of an app.', 'Write it as https://app.example.com.')
-  }
-  return url
-}
+import { type ClientOptions, readText, urlOf } from './client-options.ts'
+import { print, remark, timestamp } from './output.ts'
 
 function connect(target: string, { browser, device, caCert, provider }: ClientOptions) {
   const url = urlOf(parseTunnelUrl(target)?.origin ?? target)
@@ -29,17 +13,6 @@ function connect(target: string, { browser, device, caCert, provider }: ClientOp
     provider,
   })
   return { client, url }
-}
-
-export function readText(file: string, flag: string): string {
-  try {
-    return decodeText(readFromDisk(file))
-  } catch (error) {
-    throw new SetupError(
-      `Cannot read ${file}: ${describeError(error)}.`,
-      `Give ${flag} the path of a readable file.`,
-    )
-  }
 }
 
 export async function login(target: string, options: ClientOptions): Promise<void> {

@@ -68,6 +68,9 @@ export function istio(options: Options): void {
     ? loadConfig({ file: undefined, environment: process.env, purpose: 'offline' }).config
     : readConfig(options, 'offline')
   if (options.waypoint) {
+    if (routeNames.length > 0) {
+      remark("warning: --route has no effect on a waypoint. Confine its Limen with the chart's routeNames.")
+    }
     printWaypoint(config, { namespace, labels }, options)
     return
   }

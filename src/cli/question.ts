@@ -4,7 +4,7 @@ import { decideReadings } from '../authz/decision.ts'
 import { CALL_TOOL } from '../authz/mcp/message.ts'
 import { DEFAULT_PROVIDER } from '../common/claims.ts'
 import { SetupError } from '../common/errors.ts'
-import { suggestion } from '../common/text.ts'
+import { suggestion } from '../common/spelling.ts'
 import type { Config, Route } from '../config/config.ts'
 import type { Fields, Values } from '../config/schema/field.ts'
 import { Invalid } from '../config/schema/invalid.ts'
@@ -147,7 +147,7 @@ function policyInput(question: Question, config: Config, nowMs: number): Omit<Po
   const headers = new Map(Object.entries(question.headers ?? {}))
   return {
     devices: device ? [{ id: '', type: 'any', approved: false, ...device }] : [],
-    method: question.url?.method ?? question.method?.toUpperCase() ?? (mcpMethod ? 'POST' : 'GET'),
+    method: methodOf(question),
     mcp: { method: mcpMethod, tool },
     path: question.url?.path ?? '',
     headers,
@@ -159,3 +159,6 @@ function policyInput(question: Question, config: Config, nowMs: number): Omit<Po
     nowMs,
   }
 }
+
+export const methodOf = ({ url, method, mcp_method, mcp_tool }: Question): string =>
+  url?.method ?? method?.toUpperCase() ?? (mcp_method || mcp_tool ? 'POST' : 'GET')

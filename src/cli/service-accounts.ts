@@ -1,5 +1,5 @@
 import { SetupError } from '../common/errors.ts'
-import { durationBetween } from '../config/schema/types.ts'
+import { lifetime } from '../config/schema/types.ts'
 import { isAccountName, type ServiceAccount } from '../identity/tokens/service-accounts.ts'
 import { type AdminOptions, findFirst, withIdentity } from './admin.ts'
 import { printListing } from './listing.ts'
@@ -22,7 +22,7 @@ const toRow = ({ id, name, groups, description, createdAtMs, expiresAtMs }: Serv
 })
 
 export function createAccount(name: string, options: CreateOptions): Promise<void> {
-  const lifetimeMs = durationBetween('1s', '87600h').safeParse(options.expires).data
+  const lifetimeMs = lifetime.safeParse(options.expires).data
   if (!lifetimeMs) {
     throw new UsageError(
       '--expires is not a duration from 1s to 87600h.',

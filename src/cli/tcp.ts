@@ -10,10 +10,11 @@ import { HostLogin } from '../client/host-login.ts'
 import { type ClientTls, clientTls, systemFetch } from '../client/server-api.ts'
 import { type OpenTunnel, openTunnel, splice } from '../client/tunnel/tunnel.ts'
 import { describeError, errorFields, SetupError } from '../common/errors.ts'
-import { isLoopback, printable } from '../common/text.ts'
+import { isLoopback } from '../common/hosts.ts'
+import { printable } from '../common/text.ts'
 import { formatAddress } from '../config/schema/network-types.ts'
 import { parseTunnelUrl } from '../http/tunnel-url.ts'
-import { type ClientOptions, readText, urlOf } from './client.ts'
+import { type ClientOptions, readText, urlOf } from './client-options.ts'
 import { remark, UsageError } from './output.ts'
 
 type Flag =

@@ -1,4 +1,5 @@
-import { isRecord, printable } from '../common/text.ts'
+import { isRecord } from '../common/objects.ts'
+import { printable } from '../common/text.ts'
 import { readFromDisk } from '../config/files.ts'
 import { Problems } from '../config/problems.ts'
 import { Reader } from '../config/reader.ts'
@@ -10,7 +11,7 @@ import { RouteTable } from '../routing/table.ts'
 import { type ConfigOption, readConfig } from './config-file.ts'
 import { describe } from './explain.ts'
 import { paint, print, printJson } from './output.ts'
-import { answer, QUESTION_FIELDS } from './question.ts'
+import { answer, methodOf, QUESTION_FIELDS } from './question.ts'
 
 const CASE = strictSection({
   ...QUESTION_FIELDS,
@@ -24,8 +25,8 @@ export function runCases(file: string, options: ConfigOption & { route?: string[
   const table = new RouteTable(config, selectRoutes(config, options.route ?? []))
   const results = readCases(file).map(({ line, ...question }) => {
     const got = answer(question, config, table)
-    const { expect, route = got.route?.label, method, url } = question
-    const name = question.name ?? `${method} ${url?.host}${url?.path}`
+    const { expect, route = got.route?.label, url } = question
+    const name = question.name ?? `${methodOf(question)} ${url?.host}${url?.path}`
     return { name, line, expect, route, got, passed: got.decision === expect && got.route?.label === route }
   })
   const failed = results.filter(({ passed }) => !passed).length

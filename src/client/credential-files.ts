@@ -3,8 +3,8 @@ import { homedir } from 'node:os'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { errorCode } from '../common/errors.ts'
+import { isRecord } from '../common/objects.ts'
 import { ensurePrivateFolder, replaceFile } from '../common/private-files.ts'
-import { isRecord } from '../common/text.ts'
 
 export interface Credential {
   jwt: string

@@ -4,6 +4,7 @@
 // `server-api.ts` calls Limen's endpoints. `host-login.ts` joins those, and `tunnel/` is for `limen tcp`.
 
 import { SECOND_MS } from '../common/clock.ts'
+import { TOKEN_HEADER } from '../http/own-paths.ts'
 import { STEP_UP_ERROR } from '../http/step-up.ts'
 import { openInBrowser } from './browser-login.ts'
 import type { Credential } from './credential-files.ts'
@@ -67,7 +68,7 @@ export function createClient(options: ClientOptions = {}): Client {
       return send(new Request(request, { headers }))
     }
     // On a redirect to another origin, fetch drops Authorization but would leak this header. So none is followed.
-    headers.set('x-pomerium-authorization', jwt)
+    headers.set(TOKEN_HEADER, jwt)
     return send(
       new Request(request, { headers, redirect: request.redirect === 'error' ? 'error' : 'manual' }),
     )

@@ -1,8 +1,10 @@
 import type { ConnectionOptions } from 'node:tls'
 import { SECOND_MS } from '../common/clock.ts'
 import { describeError, SetupError } from '../common/errors.ts'
+import { jsonFields } from '../common/objects.ts'
 import { CLI_CLIENT_ID } from '../http/oauth-paths.ts'
 import { outboundAgent } from '../http/outbound.ts'
+import { PATH_PARAM, PROVIDER_PARAM } from '../http/own-paths.ts'
 import { trustedAuthorities } from '../http/trust.ts'
 import { asCredential, type Credential } from './credential-files.ts'
 
@@ -27,6 +29,16 @@ export function systemFetch(ca: string | undefined, more: ClientTls = {}): Fetch
   }
 }
 
+/** `fix` is for a fault that has nothing to do with certificates. */
+export function unreachable(origin: string, error: unknown, fix: string): SetupError {
+  if (error instanceof SetupError) return error
+  const reason = describeError(error).replace(/^fetch failed: /, '')
+  return new SetupError(
+    `Cannot reach ${origin}: ${reason}.`,
+    /certificate/i.test(reason) ? 'Trust its authority with --ca-cert FILE or NODE_EXTRA_CA_CERTS.' : fix,
+  )
+}
+
 /** What a token is wanted for. The server knows which providers and step-up the path's route takes. */
 export interface Wishes {
   path?: string | undefined
@@ -34,8 +46,8 @@ export interface Wishes {
 }
 
 export const paramsOf = ({ path, provider }: Wishes) => ({
-  ...(path && { limen_path: path }),
-  ...(provider && { limen_provider: provider }),
+  ...(path && { [PATH_PARAM]: path }),
+  ...(provider && { [PROVIDER_PARAM]: provider }),
 })
 
 /** The endpoints of programmatic access on one host. */
@@ -67,7 +79,7 @@ export class ServerApi {
   async refresh(refreshToken: string): Promise<Credential | undefined> {
     const { status, body } = await this.#call('POST', 'api/v1/refresh', refreshToken)
     if (status === 401) return undefined
-    const credential = status === 200 && body.startsWith('{') && asCredential(JSON.parse(body))
+    const credential = status === 200 && asCredential(jsonFields(body))
     if (credential) return credential
     throw new SetupError(
       `${this.origin} could not refresh the token (status ${status}).`,
@@ -109,13 +121,7 @@ export class ServerApi {
       undefined,
       new URLSearchParams({ client_id: CLI_CLIENT_ID, ...params }),
     )
-    let fields: Record<string, unknown> = {}
-    try {
-      fields = { ...JSON.parse(body) }
-    } catch {
-      // It is not Limen's.
-    }
-    return { status, fields }
+    return { status, fields: jsonFields(body) }
   }
 
   async #call(method: string, path: string, token?: string, body?: URLSearchParams) {
@@ -129,12 +135,7 @@ export class ServerApi {
       })
       return { status: response.status, body: await response.text() }
     } catch (error) {
-      if (error instanceof SetupError) throw error
-      const reason = describeError(error).replace(/^fetch failed: /, '')
-      const fix = /certificate/i.test(reason)
-        ? 'Trust its authority with --ca-cert FILE or NODE_EXTRA_CA_CERTS.'
-        : 'Check the URL and your connection.'
-      throw new SetupError(`Cannot reach ${this.origin}: ${reason}.`, fix)
+      throw unreachable(this.origin, error, 'Check the URL and your connection.')
     }
   }
 }

@@ -1,5 +1,5 @@
 import { SECRET_NAME } from '../common/secret-names.ts'
-import { suggestion } from '../common/text.ts'
+import { suggestion } from '../common/spelling.ts'
 import type { Route, Settings } from './config.ts'
 import type { Problems } from './problems.ts'
 import { isToken } from './schema/network-types.ts'

@@ -1,9 +1,10 @@
 import { X509Certificate } from 'node:crypto'
 import { isIP } from 'node:net'
 import { join } from 'node:path'
-import { isLoopback } from '../common/text.ts'
+import { bareHost, isLoopback } from '../common/hosts.ts'
 import type { Purpose } from './checks.ts'
 import type { Config } from './config.ts'
+import { hasSharedStore } from './effective.ts'
 import type { Problems } from './problems.ts'
 
 const LETS_ENCRYPT = 'https://acme-v02.api.letsencrypt.org/directory'
@@ -38,7 +39,7 @@ export function uncoveredHosts({ listenerCertificates, routes, authenticate_serv
   const origins = [authenticate_service_url, ...routes.filter(({ served }) => served).map(({ from }) => from)]
   const hosts = new Set(origins.flatMap((origin) => (origin?.scheme === 'https' ? [origin.host] : [])))
   const isCovered = (host: string) => {
-    const name = host.replace(/^\[|\]$/g, '').replaceAll('*', 'any')
+    const name = bareHost(host).replaceAll('*', 'any')
     return leaves.some((leaf) =>
       isIP(name) ? leaf.checkIP(name) : leaf.checkHost(name, { subject: 'never' }),
     )
@@ -54,13 +55,12 @@ export const usesAutocert = (config: Config): boolean => config.autocert && !con
 export const autocertNames = (config: Config): string[] =>
   usesAutocert(config) ? uncoveredHosts(config).filter(canBeOrdered) : []
 
-const isShared = ({ databroker_storage_type: type }: Config) => type === 'postgres' || type === 'redis'
 export const isBucketUrl = (folder: string): boolean => /^\w+:\/\//.test(folder)
 
 /** Where the certificates are kept, unless that is the store. */
 export function autocertFolder(config: Config): string | undefined {
   const { autocert_dir, databroker_storage_type, data_dir } = config
-  if (isShared(config)) return undefined
+  if (hasSharedStore(config)) return undefined
   if (autocert_dir && !isBucketUrl(autocert_dir)) return join(autocert_dir, 'limen')
   return databroker_storage_type === 'memory' ? join(data_dir, 'autocert') : undefined
 }
@@ -91,7 +91,7 @@ function checkAuthority(config: Config, problems: Problems): void {
   if (url?.protocol === 'http:' && !isLoopback(url.hostname)) {
     problems.error(['autocert_ca'], 'is not HTTPS', 'Use https://, with autocert_trusted_ca_file if need be.')
   }
-  if (config.autocert_dir && (isShared(config) || isBucketUrl(config.autocert_dir))) {
+  if (config.autocert_dir && (hasSharedStore(config) || isBucketUrl(config.autocert_dir))) {
     problems.warn(
       ['autocert_dir'],
       'is ignored, and Limen keeps the certificates with its other data',

@@ -1,8 +1,8 @@
 import { DEFAULT_PROVIDER } from '../common/claims.ts'
-import { isLoopback } from '../common/text.ts'
+import { isLoopback, portOf } from '../common/hosts.ts'
 import { formatOrigin, hostKey, isWildcard } from '../http/origin.ts'
 import type { Config, Route, Settings } from './config.ts'
-import { bearerFormat } from './effective.ts'
+import { bearerFormat, hasSharedStore } from './effective.ts'
 import { reportMissingIdp } from './idp.ts'
 import type { Path, Problems } from './problems.ts'
 import type { PlacedRoute } from './routes.ts'
@@ -75,7 +75,7 @@ function checkForwarding(
     problems.error([...path, 'to'], 'mixes unix sockets with other upstreams', 'Use one kind.')
   }
   const isOwnListener = ({ url }: Upstream) =>
-    isLoopback(url.hostname) && overlap(settings.address, { host: '127.0.0.1', port: Number(url.port) })
+    isLoopback(url.hostname) && overlap(settings.address, { host: '127.0.0.1', port: portOf(url) })
   if (purpose !== 'sidecar' && route.to?.some(isOwnListener)) {
     problems.warn([...path, 'to'], 'is the address that Envoy itself listens on', "Write the app's own port.")
   }
@@ -171,7 +171,7 @@ function checkStore(config: Config, purpose: Purpose, problems: Problems): void 
   if (type === 'memory' && config.workers > 1) {
     problems.error(['workers'], 'cannot share the memory store', 'Use the file store, or one worker.')
   }
-  if (type !== 'postgres' && type !== 'redis') {
+  if (!hasSharedStore(config)) {
     if (url) {
       problems.warn([urlKey], `is ignored by the ${type} store`, 'Set databroker_storage_type, or data_dir.')
     }

@@ -3,6 +3,7 @@ import type { Origin } from '../http/origin.ts'
 import type { StepUp } from '../http/step-up.ts'
 import type { Policy } from '../policy/compile.ts'
 import type { TracingSettings } from '../telemetry/tracing.ts'
+import type { Flags } from './flags.ts'
 import type { Path } from './problems.ts'
 import type { ClientKey } from './schema/client-key.ts'
 import type { Values } from './schema/field.ts'
@@ -144,12 +145,5 @@ export interface Config
   readonly extAuthzCertificate: KeyPair | undefined
   readonly extAuthzClientCertificate: KeyPair | undefined
   readonly mtls: (MtlsSettings & { ca: string }) | undefined
-  readonly flags: Record<
-    | 'match_any_incoming_port'
-    | 'routes_portal'
-    | 'pomerium_jwt_endpoint'
-    | 'mcp'
-    | 'mcp_dynamic_client_registration',
-    boolean
-  >
+  readonly flags: Flags
 }

@@ -1,7 +1,7 @@
 // Warns of settings that give an app credentials for other hosts, or that browsers would refuse to follow.
 
 import { isIP } from 'node:net'
-import { isLoopback } from '../common/text.ts'
+import { bareHost, isLoopback } from '../common/hosts.ts'
 import { isWildcard, type Origin, wildcardPattern } from '../http/origin.ts'
 import type { Config, Route } from './config.ts'
 import { bearerFormat } from './effective.ts'
@@ -82,7 +82,7 @@ export function checkCookies(
 }
 
 const allowsWebAuthn = ({ scheme, host }: Origin): boolean =>
-  !isIP(host.replace(/^\[|\]$/g, '')) && (scheme === 'https' || /(^|\.)localhost$/.test(host))
+  !isIP(bareHost(host)) && (scheme === 'https' || /(^|\.)localhost$/.test(host))
 
 export function checkDevices(routes: PlacedRoute[], problems: Problems): void {
   for (const { route, path } of routes) {

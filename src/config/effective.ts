@@ -1,5 +1,6 @@
 // The values in force where several keys, or a key and its default, decide one thing.
 
+import { join } from 'node:path'
 import type { Config, Route, Settings } from './config.ts'
 import type { Address } from './schema/network-types.ts'
 
@@ -9,8 +10,22 @@ export function prefixRewrite(route: Route): string | undefined {
   return route.to?.[0]?.path
 }
 
-export const bearerFormat = (route: Route, settings: Pick<Settings, 'bearer_token_format'>) =>
-  route.bearer_token_format ?? settings.bearer_token_format
+export const bearerFormat = (
+  route: Pick<Route, 'bearer_token_format'>,
+  settings: Pick<Settings, 'bearer_token_format'>,
+) => route.bearer_token_format ?? settings.bearer_token_format
+
+export const passesIdentity = (route: Route, settings: Pick<Settings, 'pass_identity_headers'>): boolean =>
+  !!(route.pass_identity_headers ?? settings.pass_identity_headers)
+
+/** The name that an upstream's certificate must have, if that is not its host's. */
+export const writtenServerName = (route: Route): string | undefined =>
+  route.tls_upstream_server_name ?? route.tls_server_name
+
+/** Whether the store is a server, which several replicas can use. */
+export const hasSharedStore = ({
+  databroker_storage_type: type,
+}: Pick<Settings, 'databroker_storage_type'>): boolean => type === 'postgres' || type === 'redis'
 
 export const balancesByHash = ({ load_balancing_policy: policy }: Route): boolean =>
   policy === 'ring_hash' || policy === 'maglev'
@@ -48,3 +63,6 @@ export function sharedBodyNeed(config: Config, routes = config.routes): BodyNeed
   const bytes = Math.max(BODY_START.bytes, ...needs.map((need) => need.bytes))
   return { bytes, isWhole: needs.some(({ isWhole }) => isWhole) }
 }
+
+/** The listener's certificate, with its key, while none is configured. */
+export const selfSignedFile = ({ data_dir }: Config): string => join(data_dir, 'self-signed.pem')

@@ -1,7 +1,8 @@
 import { closeSync, constants, fstatSync, openSync, readSync } from 'node:fs'
 import { errorCode } from '../common/errors.ts'
+import { MIB } from '../common/memory.ts'
 
-const MAX_FILE_BYTES = 8 * 1024 * 1024
+const MAX_FILE_BYTES = 8 * MIB
 const CHUNK_BYTES = 64 * 1024
 
 /** Gives a file's bytes, or throws an error whose message says why not. */

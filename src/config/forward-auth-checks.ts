@@ -4,6 +4,7 @@
 import type { Purpose } from './checks.ts'
 import type { Config } from './config.ts'
 import type { Problems } from './problems.ts'
+import { writtenKey } from './problems.ts'
 import type { PlacedRoute } from './routes.ts'
 
 const NEEDS_GRPC = "Serve it from a Limen without forward_auth_address, over Envoy's gRPC ext_authz."
@@ -37,16 +38,7 @@ export function checkForwardAuth(
     if (route.kubernetes_service_account_token) {
       const cause =
         "would give every user the account's own rights behind a proxy that drops Impersonate-User"
-      problems.error(
-        [
-          ...path,
-          route.files.kubernetes_service_account_token
-            ? 'kubernetes_service_account_token_file'
-            : 'kubernetes_service_account_token',
-        ],
-        cause,
-        NEEDS_GRPC,
-      )
+      problems.error([...path, writtenKey(route, 'kubernetes_service_account_token')], cause, NEEDS_GRPC)
     }
     if (route.tunnel && lacksGrpc) {
       problems.error([...path, 'from'], 'is a tunnel, which needs gRPC', NEEDS_GRPC)

@@ -2,7 +2,8 @@
 
 import { DEFAULT_PROVIDER } from '../common/claims.ts'
 import { shortHash } from '../common/hash.ts'
-import { isLocalHost, trimSlash } from '../common/text.ts'
+import { isLocalHost } from '../common/hosts.ts'
+import { trimSlash } from '../common/text.ts'
 import type { IdpClient, IdpSettings, LoginProvider, PresetName, RouteSettings, Settings } from './config.ts'
 import type { Path, Problems } from './problems.ts'
 
@@ -36,9 +37,7 @@ export function idpClient(provider: LoginProvider, route?: RouteSettings): IdpCl
     clientSecret: route?.idp_client_secret ?? settings.idp_client_secret,
     assertionKey: hasOwnSecret ? undefined : settings.idp_client_assertion_key,
     assertionFile: hasOwnSecret ? undefined : settings.idp_client_assertion_file,
-    scopes: settings.idp_scopes?.length
-      ? settings.idp_scopes.flatMap((entry) => entry.split(/\s+/))
-      : undefined,
+    scopes: scopesOf(settings),
     requestParams: settings.idp_request_params,
     usesUserinfo: settings.idp_userinfo,
     groupsClaim: settings.idp_groups_claim,
@@ -91,7 +90,7 @@ export function checkIdpSettings({ settings, path }: LoginProvider, problems: Pr
       'Remove /.well-known/… from it.',
     )
   }
-  const scopes = settings.idp_scopes?.flatMap((entry) => entry.split(' ')) ?? []
+  const scopes = scopesOf(settings) ?? []
   const needsOpenId = settings.idp_provider !== 'github' && settings.idp_provider !== 'apple'
   if (needsOpenId && scopes.length > 0 && !scopes.includes('openid')) {
     problems.warn(
@@ -125,3 +124,6 @@ function checkClientCredentials(settings: IdpSettings, path: Path, problems: Pro
     problems.warn([...path, 'idp_client_id'], 'has no secret', fix)
   }
 }
+
+const scopesOf = ({ idp_scopes: entries }: { idp_scopes: readonly string[] | undefined }) =>
+  entries?.length ? entries.flatMap((entry) => entry.split(/\s+/)) : undefined

@@ -5,7 +5,6 @@
 import { homedir } from 'node:os'
 import { dirname, join, resolve } from 'node:path'
 import { DEFAULT_PROVIDER } from '../common/claims.ts'
-import { suggestion } from '../common/text.ts'
 import { hostKey } from '../http/origin.ts'
 import { accessLogFields } from './access-log.ts'
 import { checkAutocert, isBucketUrl } from './autocert.ts'
@@ -15,6 +14,7 @@ import type { Config, Settings } from './config.ts'
 import { checkCookies, checkDevices, checkHandedOutTokens } from './credential-checks.ts'
 import { checkDeadRoutes } from './dead-routes.ts'
 import { type ReadFile, readFromDisk } from './files.ts'
+import { readFlags } from './flags.ts'
 import { checkForwardAuth } from './forward-auth-checks.ts'
 import { idpClient } from './idp.ts'
 import { checkMcp } from './mcp.ts'
@@ -38,14 +38,6 @@ export interface LoadOptions {
   readFile?: ReadFile
 }
 
-const DEFAULT_FLAGS = {
-  match_any_incoming_port: true,
-  routes_portal: true,
-  pomerium_jwt_endpoint: false,
-  mcp: true,
-  mcp_dynamic_client_registration: true,
-}
-
 /** Throws a `ConfigError` that lists every problem, if any of them is an error. */
 export function loadConfig(options: LoadOptions): { config: Config; warnings: Problem[] } {
   const { file, environment, purpose, readFile = readFromDisk } = options
@@ -66,7 +58,8 @@ export function loadConfig(options: LoadOptions): { config: Config; warnings: Pr
     providerClients: [...loginProviders.values()].flatMap((provider) => idpClient(provider) ?? []),
     issuers: readIssuers(settings, reader, { loginProviders, environment }),
   }
-  const placedRoutes = readRoutes(settings, { mtls, ...providers }, reader)
+  const flags = readFlags(settings, problems)
+  const placedRoutes = readRoutes(settings, { mtls, flags, ...providers }, reader)
   const routes = placedRoutes.map(({ route }) => route)
   const clients = [...routes.flatMap((route) => route.clients), ...providers.providerClients]
   const authenticateHost = settings.authenticate_service_url
@@ -89,7 +82,7 @@ export function loadConfig(options: LoadOptions): { config: Config; warnings: Pr
     dedicatedAuthenticateHost: servesRoutes ? undefined : authenticateHost,
     data_dir: dataDir(settings, file, environment),
     autocert_dir: autocertDir(settings, file),
-    flags: readFlags(settings, problems),
+    flags,
     listenerCertificates: readListenerCertificates(settings, reader),
     extAuthzCertificate: keyPair(
       settings,
@@ -128,18 +121,4 @@ const autocertDir = ({ autocert_dir: folder }: Settings, file: string | undefine
 function dataDir({ data_dir }: Settings, file: string | undefined, environment: Environment): string {
   if (data_dir) return resolveFolder(data_dir, file)
   return join(environment.XDG_STATE_HOME || join(homedir(), '.local', 'state'), 'limen')
-}
-
-function readFlags(settings: Settings, problems: Problems): Config['flags'] {
-  const flags = { ...DEFAULT_FLAGS }
-  for (const [written, value] of Object.entries(settings.runtime_flags ?? {})) {
-    const name = written.toLowerCase()
-    if (Object.hasOwn(flags, name)) {
-      flags[name as keyof typeof flags] = value
-    } else {
-      const fix = suggestion(name, Object.keys(flags))
-      problems.warn(['runtime_flags', written], 'is ignored: Limen has no such flag', fix)
-    }
-  }
-  return flags
 }

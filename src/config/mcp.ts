@@ -1,26 +1,25 @@
-import { isRecord } from '../common/text.ts'
+import { MIB } from '../common/memory.ts'
+import { isRecord } from '../common/objects.ts'
 import { MAX_CHECKED_BODY_BYTES } from '../http/envoy-contract.ts'
-import type { McpServer, RouteSettings, Settings } from './config.ts'
+import type { McpServer, RouteSettings } from './config.ts'
+import type { Flags } from './flags.ts'
 import type { Path, Problems } from './problems.ts'
 import type { PlacedRoute } from './routes.ts'
 
 /** The official SDK's servers take as much. */
-const DEFAULT_MAX_REQUEST_BYTES = 4 * 1024 * 1024
+const DEFAULT_MAX_REQUEST_BYTES = 4 * MIB
 const NOT_SERVED = 'so this route is not served, and answers 404'
 
 /** Gives nothing unless the route's `mcp` asks only for what Limen has. */
 export function readMcpServer(
   { mcp }: RouteSettings,
   written: unknown,
-  { settings, path, problems }: { settings: Settings; path: Path; problems: Problems },
+  { flags, path, problems }: { flags: Flags; path: Path; problems: Problems },
 ): McpServer | undefined {
   const unserved = (keys: string[], cause: string, fix: string) =>
     void problems.warn([...path, 'mcp', ...keys], `${cause}, ${NOT_SERVED}`, fix)
   // YAML reads a bare `server:` as null.
   const server = mcp?.server ?? (isRecord(written) && written.server === null ? {} : undefined)
-  const isOff = Object.entries(settings.runtime_flags ?? {}).some(
-    ([name, isOn]) => /^mcp$/i.test(name) && !isOn,
-  )
   if (problems.hasErrorAt(path, 'mcp')) return undefined
   if (mcp?.client) {
     return unserved(['client'], 'is not supported', 'Remove "mcp" to serve it as an ordinary app.')
@@ -30,7 +29,7 @@ export function readMcpServer(
     const fix = 'Remove it, and give the server a credential with set_request_headers.'
     return unserved(['server', 'upstream_oauth2'], 'is not supported', fix)
   }
-  if (isOff) return unserved([], 'is turned off by runtime_flags.mcp', 'Remove that flag.')
+  if (!flags.mcp) return unserved([], 'is turned off by runtime_flags.mcp', 'Remove that flag.')
 
   const at = (key: string) => [...path, 'mcp', 'server', key]
   if (server.authorization_server_url) {

@@ -83,11 +83,20 @@ export class Problems {
 const formatPath = (path: Path): string =>
   path.map((step, index) => (typeof step === 'number' ? `[${step}]` : index ? `.${step}` : step)).join('')
 
-export function formatProblem({ severity, source, line, key, cause, fix }: Problem): string {
-  const where = line === undefined ? source : `${source}:${line}`
-  const what = key ? `${key}: ${cause}` : cause
-  return `${printable(`${where}: ${severity}: ${what}`)}\n  fix: ${printable(fix)}`
+export const placeOf = ({ source, line }: Problem): string =>
+  line === undefined ? source : `${source}:${line}`
+export const causeOf = ({ key, cause }: Problem): string => (key ? `${key}: ${cause}` : cause)
+
+export function formatProblem(problem: Problem): string {
+  const summary = `${placeOf(problem)}: ${problem.severity}: ${causeOf(problem)}`
+  return `${printable(summary)}\n  fix: ${printable(problem.fix)}`
 }
+
+/** The key as the operator wrote it, which may be its `_file` form. */
+export const writtenKey = <K extends string>(
+  { files }: { files: Partial<Record<K, string>> },
+  key: K,
+): string => (files[key] ? `${key}_file` : key)
 
 /** Ends the reading of a source that can't be understood any further. */
 export function unreadable(location: Location, cause: string, fix: string): never {

@@ -8,6 +8,7 @@ import { type Group, groupsOf, memberOf, shorthandGroup } from '../policy/writte
 import type { Purpose } from './checks.ts'
 import type { Config } from './config.ts'
 import type { Problems } from './problems.ts'
+import { writtenKey } from './problems.ts'
 import { SHORTHAND_KEYS, shorthandCriteria } from './route-policy.ts'
 import type { PlacedRoute } from './routes.ts'
 
@@ -73,7 +74,7 @@ function checkSharedRules({ route, path }: PlacedRoute, groups: Group[], problem
   for (const { path: within, cause, fix } of found.values()) problems.warn([...path, ...within], cause, fix)
   if (route.kubernetes_service_account_token && route.clients.length > 1) {
     problems.warn(
-      [...path, 'kubernetes_service_account_token'],
+      [...path, writtenKey(route, 'kubernetes_service_account_token')],
       'has the cluster believe the groups of every provider of this route, system:masters too',
       'Give the route one provider, or list the groups that may pass in jwt_groups_filter.',
     )

@@ -2,7 +2,7 @@
 // one set of names, since a name starts each of its users' ids.
 
 import { DEFAULT_PROVIDER } from '../common/claims.ts'
-import { isRecord } from '../common/text.ts'
+import { isRecord } from '../common/objects.ts'
 import type { IdpSettings, LoginProvider, Settings, TrustedIssuer } from './config.ts'
 import { checkIdpSettings, missingIdpKeys } from './idp.ts'
 import type { Path } from './problems.ts'
@@ -38,7 +38,7 @@ function entriesOf(settings: Settings, key: 'login_providers' | 'identity_provid
   })
 }
 
-/** `default` comes first. An entry of that name may add a label and domains to the top-level keys. */
+/** The top-level keys come first, as `default`. An entry of that name may add a label and domains to them. */
 export function readLoginProviders(settings: Settings, reader: Reader): Map<string, LoginProvider> {
   const { problems } = reader
   const providers = new Map<string, LoginProvider>()

@@ -1,9 +1,10 @@
 // Whose word a route takes: its login providers and trusted issuers, and how recent and strong a login must be.
 
 import { DEFAULT_PROVIDER } from '../common/claims.ts'
-import { suggestion } from '../common/text.ts'
+import { suggestion } from '../common/spelling.ts'
 import type { StepUp } from '../http/step-up.ts'
 import type { Config, IdpClient, RouteSettings, Settings, TrustedIssuer } from './config.ts'
+import { bearerFormat } from './effective.ts'
 import { idpClient } from './idp.ts'
 import type { Path, Problems } from './problems.ts'
 
@@ -69,7 +70,7 @@ export class RouteAccess {
   #issuers(route: RouteSettings, path: Path): readonly TrustedIssuer[] {
     const { issuers } = this.#known
     const names = route.identity_providers ?? []
-    if ((route.bearer_token_format ?? this.#settings.bearer_token_format) !== 'jwt') {
+    if (bearerFormat(route, this.#settings) !== 'jwt') {
       if (names.length > 0 && !this.#problems.hasErrorAt(path, 'bearer_token_format')) {
         const fix = 'Add bearer_token_format: jwt. For the providers of people, write login_providers.'
         this.#problems.error([...path, 'identity_providers'], 'has no effect on this route', fix)

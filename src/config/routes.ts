@@ -1,6 +1,5 @@
 import { shortHash } from '../common/hash.ts'
-import { merged } from '../common/objects.ts'
-import { isRecord } from '../common/text.ts'
+import { isRecord, merged } from '../common/objects.ts'
 import { formatOrigin, hostKey, isWildcard } from '../http/origin.ts'
 import { formatTunnelUrl } from '../http/tunnel-url.ts'
 import type { Config, Route, RouteSettings, Settings } from './config.ts'
@@ -27,7 +26,7 @@ type Draft = Omit<PlacedRoute, 'route'> & { route: Omit<Route, 'id'> }
 
 export function readRoutes(
   settings: Settings,
-  { mtls, ...providers }: Pick<Config, 'mtls'> & KnownProviders,
+  { mtls, flags, ...providers }: Pick<Config, 'mtls' | 'flags'> & KnownProviders,
   reader: Reader,
 ): PlacedRoute[] {
   const entries = (['policy', 'routes'] as const).flatMap((key) =>
@@ -39,16 +38,17 @@ export function readRoutes(
   }
   const { problems } = reader
   const access = new RouteAccess(settings, providers, problems)
-  const context = { settings, mtls, reader, problems, access, compiledPolicies: new Map() }
+  const context = { settings, mtls, flags, reader, problems, access, compiledPolicies: new Map() }
   return withIds(entries.flatMap(({ raw, path }) => readRoute(raw, path, context)))
 }
 
 function readRoute(
   raw: unknown,
   path: Path,
-  context: PolicyContext & { settings: Settings; reader: Reader; access: RouteAccess },
+  context: PolicyContext &
+    Pick<Config, 'flags'> & { settings: Settings; reader: Reader; access: RouteAccess },
 ): Draft[] {
-  const { settings, reader, problems, access } = context
+  const { settings, flags, reader, problems, access } = context
   if (!isRecord(raw)) {
     problems.error(path, 'is not a route', 'Start each route with "- from: …".')
     return []
@@ -74,7 +74,7 @@ function readRoute(
   const matchesAll = match.kind === 'prefix' && match.text === '/'
   const written = new Map(Object.entries(raw).map(([key, value]) => [key.toLowerCase(), value]))
   const mcpServer = written.has('mcp')
-    ? readMcpServer(values, written.get('mcp'), { settings, path, problems })
+    ? readMcpServer(values, written.get('mcp'), { flags, path, problems })
     : undefined
   const route = merged(values, {
     // An MCP server gets no token, so the assertion is all that it has to go by.

@@ -1,5 +1,5 @@
 import { describeError } from '../common/errors.ts'
-import { isRecord } from '../common/text.ts'
+import { isRecord } from '../common/objects.ts'
 import type { ReadFile } from './files.ts'
 import { GENERIC_NAMES, isOfAnotherProgram } from './foreign-variables.ts'
 import { type Location, type Path, type Problem, unreadable } from './problems.ts'

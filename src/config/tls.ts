@@ -1,6 +1,7 @@
 import { createPrivateKey, X509Certificate } from 'node:crypto'
 import type { Config, KeyPair, Settings } from './config.ts'
 import type { Path, Problems } from './problems.ts'
+import { writtenKey } from './problems.ts'
 import type { Reader } from './reader.ts'
 import { certificates, privateKey } from './schema/key-types.ts'
 import { MTLS } from './schema/sections.ts'
@@ -15,7 +16,7 @@ export function keyPair<K extends string>(
   problems: Problems,
 ): KeyPair | undefined {
   const [certificate, key] = [values[certificateName], values[keyName]]
-  const written = (name: K) => [...path, values.files[name] ? `${name}_file` : name]
+  const written = (name: K) => [...path, writtenKey(values, name)]
   if (certificate && key) {
     const pair = {
       certificate: { text: certificate, file: values.files[certificateName] },

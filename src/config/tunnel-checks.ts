@@ -1,3 +1,4 @@
+import { trimSlash } from '../common/text.ts'
 import type { Route } from './config.ts'
 import type { Problems } from './problems.ts'
 import type { PlacedRoute } from './routes.ts'
@@ -31,4 +32,4 @@ export function checkTunnels(routes: PlacedRoute[], problems: Problems): void {
 }
 
 const isTcpAddress = ({ href, host, port }: URL): boolean =>
-  Number(port) > 0 && href.replace(/\/$/, '') === `tcp://${host}`
+  Number(port) > 0 && trimSlash(href) === `tcp://${host}`

@@ -55,6 +55,9 @@ export function runsScripts(headers: RequestHeaders): boolean {
   )
 }
 
+export const isXhr = (headers: RequestHeaders): boolean =>
+  headers.get('x-requested-with')?.toLowerCase() === 'xmlhttprequest'
+
 /** Whether a redirect to a login page could work: that is, no script or program made the request. */
 export function isNavigation(headers: RequestHeaders): boolean {
   const mode = headers.get('sec-fetch-mode')
@@ -62,7 +65,7 @@ export function isNavigation(headers: RequestHeaders): boolean {
   const isRelayedPageLoad = mode === 'same-origin' && headers.get('upgrade-insecure-requests') === '1'
   const isScriptMode = mode === 'cors' || mode === 'same-origin' || mode === 'websocket'
   if ((isScriptMode && !isRelayedPageLoad) || isGrpc(headers) || isGit(headers)) return false
-  if (headers.get('x-requested-with')?.toLowerCase() === 'xmlhttprequest') return false
+  if (isXhr(headers)) return false
   // Traefik's checks lack Upgrade.
   if (headers.get('upgrade')?.toLowerCase() === 'websocket' || headers.get('sec-websocket-key')) return false
   return preferredFormat(headers.get('accept')) === 'html'

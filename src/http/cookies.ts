@@ -77,7 +77,7 @@ export class Cookies {
     return `${this.session}_authenticate${idpId ? `_${idpId}` : ''}`
   }
 
-  /** The name of the session cookie of an OAuth client that shares its host with another. */
+  /** The name of the session cookie of a named provider, or of an OAuth client that shares its host with another. */
   sessionNameFor(idpId: string): string {
     return this.#sessionPrefix + idpId
   }

@@ -1,3 +1,4 @@
+import { MIB } from '../common/memory.ts'
 // What the Envoy config that Limen writes and the code that answers its checks must agree on.
 
 /** Paths that Limen answers itself on every host. */
@@ -9,7 +10,7 @@ export const isReserved = (path: string): boolean =>
   RESERVED_PATHS.includes(path) || RESERVED_PREFIXES.some((prefix) => path.startsWith(prefix))
 
 /** The most of a request's body that a check may carry. */
-export const MAX_CHECKED_BODY_BYTES = 16 * 1024 * 1024
+export const MAX_CHECKED_BODY_BYTES = 16 * MIB
 /** As much as Envoy lets through. */
 export const MAX_HEADER_BYTES = 132 * 1024
 /** The most that Limen's own paths take. */
@@ -43,6 +44,9 @@ export const CLIENT_ADDRESS_HEADER = 'x-limen-client-address'
 
 /** Set by a proxy in a check over HTTP: the request headers that it takes from the answer. */
 export const REPLACES_HEADER = 'x-limen-replaces'
+
+/** What Envoy's HTTP ext_authz puts before the client's path. */
+export const ENVOY_PREFIX = '/envoy'
 
 /** Envoy's HTTP ext_authz takes 200 for an allow, so Limen's own pages come back under this status. */
 export const PAGE_STATUS = 203

@@ -1,5 +1,6 @@
 import { createSecureContext, type SecureContextOptions } from 'node:tls'
 import { SetupError } from '../common/errors.ts'
+import { portOf } from '../common/hosts.ts'
 import { EnvHttpProxyAgent } from './agents.ts'
 import { lookup, PATIENT_CONNECT } from './lookup.ts'
 
@@ -17,10 +18,11 @@ function proxyFor(scheme: 'http' | 'https'): string {
 }
 
 /** For a connection that is made by hand. Gives nothing for a host that `no_proxy` names. */
-export function proxyTo({ protocol, hostname, port }: URL): URL | undefined {
+export function proxyTo(url: URL): URL | undefined {
+  const { protocol, hostname } = url
   const isExempt = (entry: string) => {
     const [, name = '', onlyPort] = /^\*?\.?(.*?)(?::(\d+))?$/.exec(entry.toLowerCase()) ?? []
-    const isSamePort = !onlyPort || onlyPort === (port || (protocol === 'https:' ? '443' : '80'))
+    const isSamePort = !onlyPort || Number(onlyPort) === portOf(url)
     return entry === '*' || (name !== '' && isSamePort && `.${hostname}`.endsWith(`.${name}`))
   }
   if ((process.env.no_proxy ?? process.env.NO_PROXY ?? '').split(/[,\s]+/).some(isExempt)) return undefined

@@ -41,6 +41,9 @@ export function shortfallsOf(
   return found
 }
 
+export const meetsStepUp = (...login: Parameters<typeof shortfallsOf>): boolean =>
+  shortfallsOf(...login).length === 0
+
 const JUST_AGED_MS = 10 * SECOND_MS
 
 /** A provider counts whole seconds on its own clock, so it may still take such a login for young enough. */

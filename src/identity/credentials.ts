@@ -2,8 +2,7 @@ import type { KeyPurpose } from '../crypto/keys.ts'
 import { tokenPrefix } from '../crypto/token.ts'
 import { type RequestHeaders, runsScripts } from '../http/client.ts'
 import type { Cookies, SplitCookies } from '../http/cookies.ts'
-
-export const TOKEN_HEADER = 'x-pomerium-authorization'
+import { TOKEN_HEADER } from '../http/own-paths.ts'
 
 const startOf = (purposes: readonly KeyPurpose[]) =>
   purposes.map(tokenPrefix).join('|').replaceAll('.', '\\.')

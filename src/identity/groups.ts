@@ -1,5 +1,5 @@
 import { EVERY_OTHER_CLAIM } from '../common/claims.ts'
-import { isRecord, toList } from '../common/text.ts'
+import { isRecord, toList } from '../common/objects.ts'
 import type { IdpClient } from '../config/config.ts'
 import { unresolvedClaims } from '../idp/lookups.ts'
 import { presetFor } from '../idp/presets/index.ts'

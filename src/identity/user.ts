@@ -1,5 +1,6 @@
 import { asBoolean, BOOLEAN_CLAIMS, DEFAULT_PROVIDER } from '../common/claims.ts'
-import { asciiLowerCase, isRecord, toList } from '../common/text.ts'
+import { isRecord, toList } from '../common/objects.ts'
+import { asciiLowerCase } from '../common/text.ts'
 import type { IdpClient } from '../config/config.ts'
 import { emailOf, isEmailUnverified } from '../idp/email.ts'
 import { MAX_GROUPS, unresolvedClaims } from '../idp/lookups.ts'
@@ -68,7 +69,7 @@ export interface ClaimRules {
 
 /** Claims are stored as they came and read here, so a new setting or preset applies to existing sessions at once. */
 export function userFromClaims(claims: Claims, rules: ClaimRules): User {
-  const { client, provider = DEFAULT_PROVIDER, emailDomains, allowsUnverifiedEmail } = rules
+  const { client, provider, emailDomains, allowsUnverifiedEmail } = rules
   const preset = client && presetFor(client)
   const email = emailOf(claims)
   const isUnverified = isEmailUnverified(claims) || (email !== '' && !!preset?.isEmailUnverified?.(claims))

@@ -2,7 +2,7 @@
 
 import { decodeProtectedHeader } from 'jose/decode/protected_header'
 import { decodeJwt } from 'jose/jwt/decode'
-import { toList } from '../common/text.ts'
+import { toList } from '../common/objects.ts'
 import type { Preset } from './presets/preset.ts'
 import type { Claims } from './provider.ts'
 

@@ -6,12 +6,10 @@ import type { IdpClient } from '../config/config.ts'
 import { DEFAULT_PROVIDER_URLS } from '../config/idp.ts'
 import { PROVIDER_TIMEOUT_MS } from './http.ts'
 import { CLOCK_LEEWAY_SECONDS } from './jwks.ts'
+import { isMultiTenant } from './presets/entra.ts'
 import { betterPreset } from './presets/index.ts'
 import type { Preset } from './presets/preset.ts'
 import { type ProviderFetch, readJson } from './replies.ts'
-
-/** Entra's multi-tenant issuer holds this placeholder. Each token's `iss` has its tenant's id in that place. */
-export const TENANT_PLACEHOLDER = '{tenantid}'
 
 const CHECK_URL =
   "Set idp_provider_url to the provider's issuer: with its realm, tenant or path, and without /.well-known/openid-configuration."
@@ -80,7 +78,7 @@ export async function configure(
     [oidc.clockSkew]: Math.round((clock() - Date.now()) / 1000),
   }
   // The library fills the tenant in only when it believes that it discovered Microsoft's own host.
-  const configuration = metadata.issuer.includes(TENANT_PLACEHOLDER)
+  const configuration = isMultiTenant(metadata.issuer)
     ? await oidc.discovery(new URL(`${DEFAULT_PROVIDER_URLS.azure}`), client.clientId, ownMetadata, auth, {
         [oidc.customFetch]: async () => Response.json(metadata),
       })

@@ -1,4 +1,5 @@
-import { asciiLowerCase, toList } from '../common/text.ts'
+import { toList } from '../common/objects.ts'
+import { asciiLowerCase } from '../common/text.ts'
 import type { Claims } from './provider.ts'
 
 export function emailOf(claims: Claims): string {

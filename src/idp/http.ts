@@ -7,13 +7,14 @@ import {
   SetupError,
   UnavailableError,
 } from '../common/errors.ts'
+import { MIB } from '../common/memory.ts'
 import { needsTls, outboundAgent } from '../http/outbound.ts'
 import { trustedAuthorities } from '../http/trust.ts'
 import { descriptionOf, type ProviderFetch, type ProviderRequest, Throttled } from './replies.ts'
 
 /** Under Envoy's ten seconds for a check, so that the user gets Limen's page and not a bare 503. */
 export const PROVIDER_TIMEOUT_MS = 8000
-const MAX_REPLY_BYTES = 1024 * 1024
+const MAX_REPLY_BYTES = MIB
 const MAX_CONNECTIONS = 64
 const TLS_FAULT = /CERT|UNABLE_TO_(VERIFY|GET)|WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/
 const TLS_FIX = "Check the URL's scheme and host. For a private authority, set certificate_authority_file."

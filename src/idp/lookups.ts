@@ -4,7 +4,7 @@
 import { EVERY_OTHER_CLAIM } from '../common/claims.ts'
 import { withTimeout } from '../common/clock.ts'
 import { describeError, UnavailableError } from '../common/errors.ts'
-import { isRecord } from '../common/text.ts'
+import { isRecord } from '../common/objects.ts'
 import { type Claims, type Grant, ProviderRefusal } from './provider.ts'
 import { descriptionOf, MAX_LOOKUP_MS, type ProviderFetch, readJson, tooSlow, withBearer } from './replies.ts'
 

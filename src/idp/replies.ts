@@ -1,7 +1,8 @@
 // Reads the provider's HTTP replies. It loads no library, as the presets use it.
 
+import { SECOND_MS } from '../common/clock.ts'
 import { ProviderSetupError, UnavailableError } from '../common/errors.ts'
-import { isRecord } from '../common/text.ts'
+import { isRecord } from '../common/objects.ts'
 import { safeDescription } from './description.ts'
 import { ProviderRefusal } from './provider.ts'
 
@@ -80,3 +81,7 @@ export async function readPages(
   }
   return url ? tooSlow() : all.filter(isRecord)
 }
+
+/** When a lifetime in seconds, such as `expires_in`, ends. Zero stands for never. */
+export const expiryOf = (seconds: unknown, nowMs: number): number | undefined =>
+  Number(seconds) > 0 ? nowMs + Math.round(Number(seconds) * SECOND_MS) : undefined

@@ -10,7 +10,7 @@ import { configure } from './discovery.ts'
 import { BareUnauthorized, classify } from './errors.ts'
 import { presetFor } from './presets/index.ts'
 import { type Claims, InvalidClient, type LoginAttempt, type ProviderTokens } from './provider.ts'
-import { type ProviderFetch, readJson } from './replies.ts'
+import { expiryOf, type ProviderFetch, readJson } from './replies.ts'
 
 /** The library insists on an access token, which B2C leaves out. */
 const NO_ACCESS_TOKEN = 'none'
@@ -100,16 +100,14 @@ export class TokenEndpoint {
     reply: Claims & Pick<oidc.TokenEndpointResponse, 'access_token' | 'refresh_token'>,
   ): ProviderTokens {
     const { access_token, refresh_token: refreshToken } = reply
-    const inSeconds = (value: unknown) =>
-      Number(value) > 0 ? this.#clock() + Math.round(Number(value) * SECOND_MS) : undefined
     const ownExpiryMs = Number(claimsIn(refreshToken ?? '').exp) * SECOND_MS || undefined
     return {
       accessToken: access_token === NO_ACCESS_TOKEN ? '' : access_token,
       refreshToken,
-      expiresAtMs: inSeconds(reply.expires_in ?? reply.id_token_expires_in),
+      expiresAtMs: expiryOf(reply.expires_in ?? reply.id_token_expires_in, this.#clock()),
       // OAuth has no field for this, so each provider has its own.
       refreshExpiresAtMs:
-        inSeconds(reply.refresh_expires_in ?? reply.refresh_token_expires_in) ?? ownExpiryMs,
+        expiryOf(reply.refresh_expires_in ?? reply.refresh_token_expires_in, this.#clock()) ?? ownExpiryMs,
     }
   }
 

@@ -1,4 +1,5 @@
-import { toList, trimSlash } from '../common/text.ts'
+import { toList } from '../common/objects.ts'
+import { trimSlash } from '../common/text.ts'
 import type { IdpClient } from '../config/config.ts'
 import { presetFor } from './presets/index.ts'
 import type { Claims } from './provider.ts'

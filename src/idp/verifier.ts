@@ -1,11 +1,11 @@
 import type { ServerMetadata } from 'openid-client'
 import { type Clock, SECOND_MS, toSeconds } from '../common/clock.ts'
 import { ProviderSetupError } from '../common/errors.ts'
-import { isRecord, toList } from '../common/text.ts'
+import { isRecord, toList } from '../common/objects.ts'
 import type { IdpClient } from '../config/config.ts'
 import { headerOf, isTypedAsAccessToken } from './access-tokens.ts'
-import { TENANT_PLACEHOLDER } from './discovery.ts'
 import { CLOCK_LEEWAY_SECONDS, fetchKeys, ProviderKeys } from './jwks.ts'
+import { issuersFor } from './presets/entra.ts'
 import { presetFor } from './presets/index.ts'
 import { type Claims, type LogoutNotice, ProviderRefusal } from './provider.ts'
 import type { ProviderFetch } from './replies.ts'
@@ -85,11 +85,10 @@ export class TokenVerifier {
     otherIssuer?: (claims: Claims) => string,
   ): Promise<Claims> {
     const claims = await this.#keys.verify(token, checks, fromProvider)
-    const issuer = (await this.#metadata()).issuer.replace(TENANT_PLACEHOLDER, () => `${claims.tid}`)
-    // The keys are shared by all tenants, so the other issuer counts only for the tenant that the usual one names.
-    const isOwnTenant = issuer.split('/').includes(`${claims.tid}`)
-    const isOtherIssuer = isOwnTenant && !!otherIssuer && claims.iss === otherIssuer(claims)
-    if (claims.iss !== issuer && !isOtherIssuer) throw new ProviderRefusal('the token has another issuer')
+    const issuers = issuersFor(claims, (await this.#metadata()).issuer, otherIssuer)
+    if (!issuers.some((issuer) => issuer === claims.iss)) {
+      throw new ProviderRefusal('the token has another issuer')
+    }
     if (Number(claims.iat) > toSeconds(this.#clock()) + CLOCK_LEEWAY_SECONDS) {
       throw new ProviderRefusal('the token was issued in the future; check the clocks')
     }

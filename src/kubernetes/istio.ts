@@ -1,10 +1,15 @@
 // `kubernetes` builds the manifests that `limen istio` prints. Start with `istioResources` below, which makes a
 // workload's Istio proxy send checks to Limen. `sidecar-patch.ts` adds the Limen container to the workload's pods.
-// `waypoint.ts` is for ambient mode.
+// `waypoint.ts` is for ambient mode, and `over-http.ts` for the HTTP transport.
 
 import { SetupError } from '../common/errors.ts'
 import type { Config } from '../config/config.ts'
-import { type BodyNeed, sharedBodyNeed, sidecarAddresses } from '../config/effective.ts'
+import {
+  type BodyNeed,
+  DEFAULT_CHECK_ADDRESS,
+  sharedBodyNeed,
+  sidecarAddresses,
+} from '../config/effective.ts'
 import type { TcpAddress } from '../config/schema/network-types.ts'
 import { extAuthzFilter } from '../envoy/config/listeners.ts'
 import { dialHost, type Resource, seconds, typed } from '../envoy/config/parts.ts'
@@ -16,7 +21,7 @@ export interface Workload {
   labels: Record<string, string>
 }
 
-export const DEFAULT_PORT = 9191
+export const DEFAULT_PORT = DEFAULT_CHECK_ADDRESS.port
 
 /** The filters that Istio uses for a port or connection that it does not treat as HTTP. They send no checks. */
 const TCP_PROXIES = ['envoy.filters.network.tcp_proxy', 'envoy.filters.network.redis_proxy']

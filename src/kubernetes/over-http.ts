@@ -4,7 +4,7 @@ import type { Config } from '../config/config.ts'
 import type { BodyNeed } from '../config/effective.ts'
 import { type NamedResource, type Resource, seconds, typed } from '../envoy/config/parts.ts'
 import { bodyInCheck, EXT_AUTHZ_FILTER } from '../envoy/config/route.ts'
-import { PAGE_STATUS, REPLACES_HEADER, STREAM_DURATION_HEADER } from '../http/envoy-contract.ts'
+import { ENVOY_PREFIX, PAGE_STATUS, REPLACES_HEADER, STREAM_DURATION_HEADER } from '../http/envoy-contract.ts'
 
 /** Limen can remove only a forged header that it sees. Istio takes a prefix of a name, but not an empty one. */
 const SHOWN = [...'abcdefghijklmnopqrstuvwxyz'].map((letter) => `${letter}*`)
@@ -30,7 +30,7 @@ const addedHeaders = (config: Config) => ({
 })
 
 export const httpProviderFields = (config: Config): Resource => ({
-  pathPrefix: '/envoy',
+  pathPrefix: ENVOY_PREFIX,
   includeRequestHeadersInCheck: SHOWN,
   includeAdditionalHeadersInCheck: addedHeaders(config),
   headersToUpstreamOnAllow: copiedHeaders(config),
@@ -49,7 +49,7 @@ export const httpAuthzFilter = (
   typed_config: typed('extensions.filters.http.ext_authz.v3.ExtAuthz', {
     http_service: {
       server_uri: { uri: 'http://limen', cluster, timeout: seconds(config.grpc_client_timeout) },
-      path_prefix: '/envoy',
+      path_prefix: ENVOY_PREFIX,
       authorization_request: {
         headers_to_add: Object.entries(addedHeaders(config)).map(([key, value]) => ({ key, value })),
       },

@@ -1,4 +1,4 @@
-import { isLoopback } from '../common/text.ts'
+import { isLoopback } from '../common/hosts.ts'
 import type { Config } from '../config/config.ts'
 import type { Resource } from '../envoy/config/parts.ts'
 

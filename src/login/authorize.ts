@@ -3,13 +3,14 @@
 import { MINUTE_MS } from '../common/clock.ts'
 import type { IdpClient } from '../config/config.ts'
 import { randomId } from '../crypto/keys.ts'
-import { hasJustAged, shortfallsOf } from '../http/step-up.ts'
+import { PROVIDER_PARAM } from '../http/own-paths.ts'
+import { hasJustAged, meetsStepUp } from '../http/step-up.ts'
 import { ThrottledError } from '../http/throttle.ts'
 import type { HeldSession } from '../identity/sessions/session.ts'
 import type { Provider } from '../idp/provider.ts'
 import { asLocation } from '../routing/redirects.ts'
 import { bindBrowser } from './binding.ts'
-import { applyChoice, type Choice, clientsFor, offerChoice, PROVIDER_PARAM, withOnly } from './choice.ts'
+import { applyChoice, type Choice, clientsFor, offerChoice, withOnly } from './choice.ts'
 import { type HandOverServices, handOver } from './hand-over.ts'
 import { audienceFor, mayRunLogin, redirectUriOf } from './hosts.ts'
 import type { LoginServices } from './login.ts'
@@ -66,7 +67,7 @@ export async function authorize(
   const held = login.chooseAccount ? undefined : await heldFor(services, browser, login)
   if (held) {
     login = withOnly(held.session.idpId, login)
-    const isEnough = shortfallsOf(login.stepUp, held.authentication, clock()).length === 0
+    const isEnough = meetsStepUp(login.stepUp, held.authentication, clock())
     if (isEnough) return handOver(services, site, login, held, chosen.setCookies)
   }
 
@@ -101,7 +102,7 @@ async function heldFor({ principals, clock }: Services, { site, cookies }: Brows
   const narrowed = login.stepUp ? idpIdsOf(login).map((id) => withOnly(id, login)) : []
   for (const each of [login, ...narrowed]) {
     const held = await principals.fromAuthenticateCookie(cookies, audienceFor(each, site))
-    if (held && shortfallsOf(login.stepUp, held.authentication, clock()).length === 0) return held
+    if (held && meetsStepUp(login.stepUp, held.authentication, clock())) return held
     latest ??= held
   }
   return latest

@@ -3,11 +3,11 @@
 
 import { DAY_MS } from '../common/clock.ts'
 import type { IdpClient } from '../config/config.ts'
+import { PROVIDER_PARAM } from '../http/own-paths.ts'
 import type { LoginServices } from './login.ts'
 import { idpIdsOf, type LoginRequest } from './login-request.ts'
 import type { Browser } from './step.ts'
 
-export const PROVIDER_PARAM = 'limen_provider'
 const REMEMBER_MS = 365 * DAY_MS
 
 export interface Choice {

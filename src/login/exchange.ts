@@ -2,7 +2,7 @@
 
 import { errorFields } from '../common/errors.ts'
 import type { LoginProvider } from '../config/config.ts'
-import { shortfallsOf } from '../http/step-up.ts'
+import { meetsStepUp } from '../http/step-up.ts'
 import type { HeldSession } from '../identity/sessions/session.ts'
 import { safeDescription } from '../idp/description.ts'
 import { fixFor } from '../idp/fixes.ts'
@@ -124,7 +124,7 @@ async function providerError(
   if (WORTH_A_NEW_LOGIN.includes(error)) return stale(login, cause)
   // Some providers answer the Back button with an error, when the login is long done.
   const held = await principals.fromAuthenticateCookie(cookies, audienceFor(login, site))
-  const isEnough = held && shortfallsOf(login.stepUp, held.authentication, clock()).length === 0
+  const isEnough = held && meetsStepUp(login.stepUp, held.authentication, clock())
   if (isEnough && !login.chooseAccount) return stale(login, cause)
   return failure(
     login,

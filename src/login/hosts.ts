@@ -39,6 +39,15 @@ export function clientsAt(config: Config, site: Site): readonly IdpClient[] {
   return site.loginRoute?.clients ?? config.providerClients
 }
 
+/** One client for each provider with which people sign in to this host, those of `clientsAt` first. */
+export function allClientsAt(config: Config, site: Site): IdpClient[] {
+  const ofRoutes = [...site.clientIds].flatMap((id) => config.idpClients.get(id) ?? [])
+  const all = [...clientsAt(config, site), ...ofRoutes]
+  return all.filter(
+    (client, index) => all.findIndex(({ provider }) => provider === client.provider) === index,
+  )
+}
+
 /** `default` has the plain name, as Pomerium's clients expect, unless another of its clients on this host has it. */
 export function sessionCookieName(
   { config, cookies }: { config: Config; cookies: Cookies },
@@ -60,3 +69,5 @@ export function anyClientAt({ idpClients }: Config, { host }: Site): Audience {
 export function audienceFor(login: LoginRequest, { host }: Site): Audience {
   return { host, usesClient: (idpId) => idpIdsOf(login).includes(idpId) }
 }
+
+export const NO_PROVIDER = 'No identity provider is configured, so nobody can sign in.'

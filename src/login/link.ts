@@ -6,7 +6,7 @@ import { asksForPage, type RequestHeaders } from '../http/client.ts'
 import { ownTarget } from '../routing/redirects.ts'
 import type { Site } from '../routing/site.ts'
 import type { RouteTable } from '../routing/table.ts'
-import { clientsAt } from './hosts.ts'
+import { clientsAt, NO_PROVIDER } from './hosts.ts'
 import type { LoginServices } from './login.ts'
 import { routeLogin, type StartServices, startLogin } from './start.ts'
 import { type Browser, type Failure, failure, type Redirect } from './step.ts'
@@ -78,7 +78,7 @@ export function followLoginLink(
   const ofRoute = route?.clients.filter(({ id }) => site.usesClient(id)) ?? []
   const clients = named ? [named] : ofRoute.length > 0 ? ofRoute : clientsAt(config, site)
   if (clients.length === 0) {
-    return failure(undefined, 'No identity provider is configured, so nobody can sign in.', 404)
+    return failure(undefined, NO_PROVIDER, 404)
   }
   const login = routeLogin(services, site, route, { returnTo, clients })
   return startLogin(

@@ -4,9 +4,6 @@ import type { IdpClient } from '../config/config.ts'
 import { type StepUp, stepUpFromParams, stepUpParams } from '../http/step-up.ts'
 import type { LoginServices } from './login.ts'
 
-/** A longer one would not fit in the URLs that carry it from host to host. */
-export const MAX_RETURN_URL_LENGTH = 8192
-
 export interface LoginRequest {
   /** Where the browser ends up, exactly as it was asked for. */
   returnTo: string

@@ -1,6 +1,6 @@
 // The two ways in which the provider tells Limen that a user has signed out there.
 
-import { toList } from '../common/text.ts'
+import { toList } from '../common/objects.ts'
 import type { IdpClient } from '../config/config.ts'
 import type { Session } from '../identity/sessions/session.ts'
 import { claimsIn } from '../idp/access-tokens.ts'

@@ -3,7 +3,7 @@
 // at once, the user gets the reason. The mark travels in signed URLs, so it also stops a browser that keeps no cookies.
 
 import { MINUTE_MS } from '../common/clock.ts'
-import { shortfallsOf } from '../http/step-up.ts'
+import { meetsStepUp } from '../http/step-up.ts'
 import { audienceFor } from './hosts.ts'
 import type { LoginServices } from './login.ts'
 import { type LoginRequest, signLoginUrl, verifyLoginUrl } from './login-request.ts'
@@ -49,7 +49,7 @@ export async function resumeLogin(
   // If the OAuth client is gone, the app's route knows the one to use now.
   if (!config.idpClients.has(login.idpId)) return redirectTo(login.returnTo)
   const principal = await principals.fromCookies(cookies, audienceFor(login, site))
-  const isEnough = principal && shortfallsOf(login.stepUp, principal.authentication, clock()).length === 0
+  const isEnough = principal && meetsStepUp(login.stepUp, principal.authentication, clock())
   if (isEnough) return redirectTo(login.returnTo)
 
   if (!mayRestart(login, clock())) return failure(login, query.get(CAUSE_PARAM) ?? '')

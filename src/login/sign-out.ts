@@ -1,6 +1,6 @@
 // Signing out takes up to three steps. The first ends the session, so the user is signed out wherever the others stop.
 //
-//   1. endSession, then continueSignOut   app's host          Sends the browser on, with a ticket in a signed URL.
+//   1. endSessions, then continueSignOut  app's host          Sends the browser on, with a ticket in a signed URL.
 //   2. finishSignOut                      authenticate host   Clears its cookies, and goes to the provider's logout.
 //   3. afterProviderLogout                authenticate host   Only if the provider returns to a fixed address.
 //
@@ -17,7 +17,6 @@ import { ownTarget } from '../routing/redirects.ts'
 import { anyClientAt, isSharedAuthenticateHost, sessionCookieName } from './hosts.ts'
 import { routeAt } from './link.ts'
 import type { LoginServices } from './login.ts'
-import { withAnyOf } from './login-request.ts'
 import {
   onwardUrl,
   SIGN_OUT_PATH,
@@ -26,7 +25,7 @@ import {
   spendTickets,
   ticketFor,
 } from './sign-out-ticket.ts'
-import { type StartServices, startLogin } from './start.ts'
+import { routeLogin, type StartServices, startLogin } from './start.ts'
 import { type Browser, type Redirect, redirectTo } from './step.ts'
 
 export const SIGNED_OUT_PATH = '/.pomerium/signed_out'
@@ -71,7 +70,7 @@ export function continueSignOut(
   if (left && target) {
     const route = routeAt(site, target)
     const clients = route?.clients.some(({ id }) => id === left.id) ? route.clients : [left]
-    const login = { site: site.origin, returnTo: target, ...withAnyOf(clients), stepUp: route?.stepUp }
+    const login = routeLogin(services, site, route, { returnTo: target, clients })
     const started = startLogin(services, { ...login, chooseAccount: true }, presented)
     return redirectTo(started.location, [...setCookies, ...started.setCookies])
   }

@@ -1,7 +1,7 @@
 // The authorization code grant, by which an MCP client asks for one resource. Nothing is stored until a code is spent.
 
-import { createHash } from 'node:crypto'
 import { type Clock, MINUTE_MS } from '../common/clock.ts'
+import { codeChallengeOf } from '../common/hash.ts'
 import { digest, Keys, randomId, type Secrets } from '../crypto/keys.ts'
 import { Seal } from '../crypto/seal.ts'
 import type { Authentication } from '../http/step-up.ts'
@@ -10,7 +10,8 @@ import { findResource, type Resource } from '../routing/resource.ts'
 import type { Site } from '../routing/site.ts'
 import { isRegistered } from './client-metadata.ts'
 import type { Client } from './clients.ts'
-import { OAuthError, optional, required } from './error.ts'
+import { OAuthError } from './error.ts'
+import { optional, required } from './params.ts'
 
 const CODE_LIFETIME_MS = 5 * MINUTE_MS
 
@@ -111,9 +112,7 @@ export class AuthorizationCodes {
     if (redirectUri && digest(redirectUri) !== code.redirectUri) {
       throw refusal('redirect_uri is not the one that the code went to.')
     }
-    const isProved =
-      /^[\w.~-]{43,128}$/.test(verifier) &&
-      createHash('sha256').update(verifier).digest('base64url') === code.challenge
+    const isProved = /^[\w.~-]{43,128}$/.test(verifier) && codeChallengeOf(verifier) === code.challenge
     if (!isProved) throw refusal('code_verifier does not match the challenge.')
     return code
   }

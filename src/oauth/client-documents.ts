@@ -3,7 +3,7 @@
 import { LRUCache } from 'lru-cache'
 import { type Clock, HOUR_MS, MINUTE_MS, SECOND_MS } from '../common/clock.ts'
 import { describeError } from '../common/errors.ts'
-import { toList } from '../common/text.ts'
+import { toList } from '../common/objects.ts'
 import { Allowance } from '../http/allowance.ts'
 import { type ClientMetadata, readMetadata } from './client-metadata.ts'
 import { OAuthError } from './error.ts'

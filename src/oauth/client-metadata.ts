@@ -1,6 +1,7 @@
 // What a client says of itself (RFC 7591), in a registration or in a metadata document.
 
-import { isLocalHost, isRecord } from '../common/text.ts'
+import { isLocalHost } from '../common/hosts.ts'
+import { isRecord } from '../common/objects.ts'
 import { OAuthError } from './error.ts'
 
 const MAX_REDIRECT_URIS = 10

@@ -9,7 +9,8 @@ import { TokenKind } from '../crypto/token.ts'
 import { CLI_CLIENT_ID } from '../http/oauth-paths.ts'
 import { type ClientDocuments, documentUrl } from './client-documents.ts'
 import { type ClientMetadata, readMetadata } from './client-metadata.ts'
-import { OAuthError, optional } from './error.ts'
+import { OAuthError } from './error.ts'
+import { optional } from './params.ts'
 
 export const AUTH_METHODS = ['none', 'client_secret_basic', 'client_secret_post']
 /** It must fit into the URL that a login returns to, beside the other parameters. */

@@ -1,7 +1,8 @@
 // `oauth` makes Limen an OAuth 2.1 authorization server for its own routes. A user who is signed in allows a client,
 // which then gets a chain of tokens in that user's session, as a script does. There are two ways to ask:
 //
-//   device-codes.ts    A machine without a browser shows a code, and polls (RFC 8628). Its tokens open one host.
+//   device-codes.ts    A machine without a browser shows a code, and polls (RFC 8628). Its tokens open one host,
+//                      or all of them if it asked at the dedicated authenticate host.
 //   authorization.ts   An MCP client sends the browser here, and gets a code back. Its tokens open one resource.
 //
 // `token.ts` trades either code, or a refresh token. `clients.ts` says who a client is. `web` connects them to URLs.

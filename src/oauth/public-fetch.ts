@@ -5,6 +5,7 @@ import { createSecureContext } from 'node:tls'
 import ipaddr from 'ipaddr.js'
 import { SECOND_MS, withTimeout } from '../common/clock.ts'
 import { errorCode } from '../common/errors.ts'
+import { bareHost } from '../common/hosts.ts'
 import { Agent } from '../http/agents.ts'
 import { lookup, PATIENT_CONNECT } from '../http/lookup.ts'
 import { outboundAgent, proxyTo } from '../http/outbound.ts'
@@ -46,7 +47,7 @@ const pinned =
     )
 
 async function agentFor(url: URL, extraAuthorities: string | undefined) {
-  const host = url.hostname.replace(/^\[|\]$/g, '')
+  const host = bareHost(url.hostname)
   const isProxied = proxyTo(url) !== undefined
   // Behind a proxy, this machine may know no public name. The proxy then decides what may be reached.
   const addresses = await addressesOf(host).catch((error) => (isProxied ? [] : Promise.reject(error)))

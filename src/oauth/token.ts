@@ -5,15 +5,16 @@ import { trimSlash } from '../common/text.ts'
 import type { Config } from '../config/config.ts'
 import { digest } from '../crypto/keys.ts'
 import { CLI_CLIENT_ID, DEVICE_CODE_GRANT } from '../http/oauth-paths.ts'
-import { shortfallsOf } from '../http/step-up.ts'
+import { meetsStepUp } from '../http/step-up.ts'
 import type { Identity } from '../identity/identity.ts'
 import type { Chain, Session } from '../identity/sessions/session.ts'
 import type { ChainTerms, IssuedPair } from '../identity/tokens/programmatic.ts'
 import { findResource } from '../routing/resource.ts'
 import type { Site } from '../routing/site.ts'
 import { resourceIn } from './authorization.ts'
-import { OAuthError, required } from './error.ts'
+import { OAuthError } from './error.ts'
 import type { OAuth } from './oauth.ts'
+import { required } from './params.ts'
 
 export type TokenServices = Pick<Identity, 'sessions' | 'programmatic' | 'singleUse'> &
   OAuth & { config: Config; clock: Clock }
@@ -87,8 +88,7 @@ async function byRefreshToken(
     // A client signs in again only when its refresh fails, so that must fail if the new token would not do.
     const route = findResource(request.site, resource)?.route
     return (
-      !!route?.clients.some(({ id }) => id === idpId) &&
-      shortfallsOf(route?.stepUp, authentication, clock()).length === 0
+      !!route?.clients.some(({ id }) => id === idpId) && meetsStepUp(route?.stepUp, authentication, clock())
     )
   }
   const pair = await programmatic.rotate(required(request.params, 'refresh_token'), accepts)

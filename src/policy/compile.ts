@@ -1,5 +1,6 @@
 import { DEFAULT_PROVIDER } from '../common/claims.ts'
-import { isRecord, suggestion, toList } from '../common/text.ts'
+import { isRecord, toList } from '../common/objects.ts'
+import { suggestion } from '../common/spelling.ts'
 import { CRITERIA, needsLogin, readsConnection } from './criteria/index.ts'
 import { type CriterionContext, InvalidPolicy } from './criterion.ts'
 import { combine, OPERATORS, type Operator, type Rule } from './rule.ts'

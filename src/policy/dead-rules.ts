@@ -1,12 +1,21 @@
 // Finds the rules of a valid policy that can never apply. In a deny rule, such a mistake leaves a route open.
 
-import { toList } from '../common/text.ts'
+import { toList } from '../common/objects.ts'
 import { decodePath } from '../common/url-path.ts'
 import type { PolicyProblem } from './compile.ts'
 import { needsLogin } from './criteria/index.ts'
 import { dateRange } from './criteria/time.ts'
 import { type Advice, deadOperand, deadPath, never } from './dead-operands.ts'
-import { type Group, groupsOf, type Member, matchersOf, memberOf, shorthandGroup } from './written-rules.ts'
+import {
+  domainOf,
+  type Group,
+  groupsOf,
+  type Member,
+  matchersOf,
+  memberOf,
+  operandsFor,
+  shorthandGroup,
+} from './written-rules.ts'
 
 /** What is known of the requests that reach the policy. */
 export interface RouteContext {
@@ -64,9 +73,7 @@ function deadCriterion(
       : undefined
   }
   if (name === 'provider') {
-    const named = matchersOf(member).flatMap(([operator, operand]) =>
-      /^(is|in|not|not_in)$/.test(operator) ? toList(operand).map(String) : [],
-    )
+    const named = operandsFor(member, /^(is|in|not|not_in)$/)
     const other = named.find((each) => !providers.includes(each))
     const why = `the route accepts no provider named ${JSON.stringify(other)}`
     if (other) {
@@ -133,10 +140,7 @@ const operandsOf = (members: Member[], name: string, ...operators: string[]): st
 /** A rule on whole emails also says which domains it accepts. */
 function acceptedValues(members: Member[], name: string): string[][] {
   const emails = name === 'domain' ? operandsOf(members, 'email', 'is', 'in') : []
-  return [
-    ...operandsOf(members, name, 'is', 'in'),
-    ...emails.map((list) => list.map((email) => email.replace(/.*@/, ''))),
-  ]
+  return [...operandsOf(members, name, 'is', 'in'), ...emails.map((list) => list.map(domainOf))]
 }
 
 /** The allow rules that can't change the outcome, since a wider rule decides first. */

@@ -45,13 +45,16 @@ export interface McpMessage {
 /** A fact that is claimed but not vouched for. */
 export type Doubt = 'email-unverified' | 'domain-unverified' | 'certificate-untrusted'
 
+/** The headers that a criterion may read. An open stream keeps these, to be decided again. */
+export const POLICY_HEADERS = ['origin', 'access-control-request-method'] as const
+
 export interface PolicyInput {
   user: PolicyUser | undefined
   devices: readonly ProvenDevice[]
   method: string
   /** Percent-decoded, without the query. */
   path: string
-  headers: Pick<ReadonlyMap<string, string>, 'get'>
+  headers: { get(name: (typeof POLICY_HEADERS)[number]): string | undefined }
   ip: string
   /** The SPIFFE id of the workload at the other end of the connection, or nothing. */
   peerId: string

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util'
-import { isRecord, suggestion } from '../common/text.ts'
+import { isRecord } from '../common/objects.ts'
+import { suggestion } from '../common/spelling.ts'
 import { InvalidPolicy } from './criterion.ts'
 
 type Predicate<T> = (actual: T) => boolean

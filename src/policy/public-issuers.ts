@@ -1,7 +1,8 @@
 // Some issuers sign a token for anyone who opens an account, with any audience. This finds the rules that such a
 // stranger could pass, by trying each criterion with the tokens that the stranger could get.
 
-import { toList, trimSlash } from '../common/text.ts'
+import { toList } from '../common/objects.ts'
+import { trimSlash } from '../common/text.ts'
 import { CRITERIA, needsLogin } from './criteria/index.ts'
 import type { PolicyInput, PolicyUser } from './input.ts'
 import { OPERATORS, type Operator } from './rule.ts'

@@ -3,11 +3,12 @@
 
 import { isDeepStrictEqual } from 'node:util'
 import { DEFAULT_PROVIDER } from '../common/claims.ts'
-import { asciiLowerCase, toList } from '../common/text.ts'
+import { toList } from '../common/objects.ts'
+import { asciiLowerCase } from '../common/text.ts'
 import type { PolicyProblem } from './compile.ts'
 import { stringMatcher } from './matchers.ts'
 import { OPERATORS, type Operator } from './rule.ts'
-import { type Group, type Member, matchersOf } from './written-rules.ts'
+import { domainOf, type Group, type Member, matchersOf, operandsFor } from './written-rules.ts'
 
 export interface Speaker {
   name: string
@@ -47,7 +48,7 @@ function isShutOut({ name: provider }: Speaker, { action, operator, members }: G
   if (action !== 'allow' || operator !== 'and') return false
   return members.some((member) => {
     if (member.name === 'provider') return !stringMatcher(member.value)(provider)
-    const ids = member.name === 'user' ? operandsOf(member, /^(is|in|starts_with)$/) : []
+    const ids = member.name === 'user' ? operandsFor(member, /^(is|in|starts_with)$/) : []
     const isOwn = (id: string) => provider === DEFAULT_PROVIDER || id.startsWith(`${provider}/`)
     return ids.length > 0 && !ids.some(isOwn)
   })
@@ -77,7 +78,7 @@ function rivalsForEmails(member: Member, logins: Speaker[]): Speaker[] {
     toList(operand)
       .map(String)
       .filter((text) => isWhole(operator, text))
-      .map((text) => asciiLowerCase(text.replace(/.*@/, ''))),
+      .map((text) => asciiLowerCase(domainOf(text))),
   )
   if (domains.length === 0) return logins
   const speakersFor = (domain: string) => {
@@ -89,8 +90,3 @@ function rivalsForEmails(member: Member, logins: Speaker[]): Speaker[] {
   }
   return domains.map(speakersFor).reduce((most, each) => (each.length > most.length ? each : most))
 }
-
-const operandsOf = (member: Member, operators: RegExp): string[] =>
-  matchersOf(member).flatMap(([operator, operand]) =>
-    operators.test(operator) ? toList(operand).map(String) : [],
-  )

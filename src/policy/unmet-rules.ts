@@ -1,11 +1,12 @@
 // Finds the allow rules that none of a route's providers can satisfy.
 
 import { DEFAULT_PROVIDER } from '../common/claims.ts'
-import { asciiLowerCase, toList } from '../common/text.ts'
+import { toList } from '../common/objects.ts'
+import { asciiLowerCase } from '../common/text.ts'
 import type { PolicyProblem } from './compile.ts'
 import { type Advice, never } from './dead-operands.ts'
 import type { Speaker } from './shared-rules.ts'
-import { type Group, type Member, matchersOf } from './written-rules.ts'
+import { domainOf, type Group, type Member, matchersOf } from './written-rules.ts'
 
 const ON_PEOPLE = ['authenticated_user', 'email', 'domain', 'device']
 /** GitHub and GitLab send these as text. */
@@ -62,9 +63,7 @@ function whyUnmet(
     return never('only machines can reach this route', 'Admit them by user, provider or claim/NAME.')
   }
   const domain =
-    name === 'domain' || (name === 'email' && text.includes('@'))
-      ? asciiLowerCase(text.replace(/.*@/, ''))
-      : undefined
+    name === 'domain' || (name === 'email' && text.includes('@')) ? asciiLowerCase(domainOf(text)) : undefined
   const isMet = !domain || logins.some(({ emailDomains }) => !emailDomains || emailDomains.includes(domain))
   return isMet
     ? undefined

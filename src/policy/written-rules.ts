@@ -1,6 +1,6 @@
 // A policy as it is written, for the checks that advise on it and must point at a line.
 
-import { isRecord, toList } from '../common/text.ts'
+import { isRecord, toList } from '../common/objects.ts'
 import type { PolicyProblem } from './compile.ts'
 
 export interface Member {
@@ -40,6 +40,14 @@ export function groupsOf(document: unknown): Group[] {
 
 export const matchersOf = ({ value }: Member): [operator: string, operand: unknown][] =>
   isRecord(value) ? entriesOf(value).map(([name, operand]) => [name.toLowerCase(), operand]) : [['is', value]]
+
+/** The operands of those of its matchers whose operator fits. */
+export const operandsFor = (member: Member, operators: RegExp): string[] =>
+  matchersOf(member).flatMap(([operator, operand]) =>
+    operators.test(operator) ? toList(operand).map(String) : [],
+  )
+
+export const domainOf = (email: string): string => email.replace(/.*@/, '')
 
 export function memberOf(key: string, value: unknown, path: Member['path']): Member {
   const [head = '', ...rest] = key.split('/')

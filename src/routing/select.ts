@@ -1,5 +1,5 @@
 import { SetupError } from '../common/errors.ts'
-import { suggestion } from '../common/text.ts'
+import { suggestion } from '../common/spelling.ts'
 import type { Config, Route } from '../config/config.ts'
 
 /** The routes with these names, or all of them if no name is given. */

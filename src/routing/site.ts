@@ -1,6 +1,7 @@
 import type { Route } from '../config/config.ts'
 import { entryPath } from '../config/path-match.ts'
 import { formatOrigin, type Origin } from '../http/origin.ts'
+import { ACCOUNT_PATH } from '../http/own-paths.ts'
 import { earlier, type PathIndex, type Ranked } from './path-index.ts'
 
 const NO_ROUTES: readonly Route[] = []
@@ -31,7 +32,7 @@ export class Site {
 
   /** Where a browser that wants no particular page is sent. */
   get startPath(): string {
-    return this.mainRoute ? entryPath(this.mainRoute) : '/.pomerium/'
+    return this.mainRoute ? entryPath(this.mainRoute) : ACCOUNT_PATH
   }
 
   /** The route that Envoy picks for a path. */

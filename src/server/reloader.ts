@@ -1,12 +1,13 @@
-import { describeError, SetupError } from '../common/errors.ts'
+import { describeError, errorFields } from '../common/errors.ts'
 import type { Config } from '../config/config.ts'
 import { type LoadOptions, loadConfig } from '../config/load.ts'
-import { ConfigError, type Problem } from '../config/problems.ts'
+import { ConfigError, causeOf, type Problem } from '../config/problems.ts'
 import { keepStartupSettings } from '../config/restart.ts'
-import { Snapshot, watchFiles } from '../config/watch.ts'
+import { Snapshot } from '../config/snapshot.ts'
 import type { Logger } from '../telemetry/log.ts'
 import type { Runtime } from './runtime.ts'
 import type { OwnEnvoy } from './standalone.ts'
+import { watchFiles } from './watch.ts'
 import type { Workers } from './workers.ts'
 
 /** Warnings about settings that have no effect are logged whatever `log_level` says. */
@@ -14,8 +15,9 @@ const atWarnLevel = (log: Logger): Logger => log.child({}, { level: 'warn' })
 
 export function logProblems(logger: Logger, problems: readonly Problem[]): void {
   const log = atWarnLevel(logger)
-  for (const { severity, source, line, key, cause, fix } of problems) {
-    log[severity === 'error' ? 'error' : 'warn']({ source, line, fix }, key ? `${key}: ${cause}` : cause)
+  for (const problem of problems) {
+    const { severity, source, line, fix } = problem
+    log[severity === 'error' ? 'error' : 'warn']({ source, line, fix }, causeOf(problem))
   }
 }
 
@@ -74,7 +76,7 @@ export class Reloader {
       runtime.count('config_reloaded')
     } catch (error) {
       if (error instanceof ConfigError) logProblems(log, error.problems)
-      else log.error({ fix: error instanceof SetupError ? error.fix : undefined }, describeError(error))
+      else log.error({ fix: errorFields(error).fix }, describeError(error))
       log.error('the config was not reloaded; the previous one keeps serving')
       runtime.count('config_rejected')
     }

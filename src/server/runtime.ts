@@ -1,74 +1,18 @@
 import { loggedPath } from '../authz/decision-log.ts'
 import type { Pipeline } from '../authz/pipeline.ts'
 import { SECOND_MS, withTimeout } from '../common/clock.ts'
-import { ensurePrivateFolder } from '../common/private-files.ts'
 import type { Config } from '../config/config.ts'
 import type { ClientInfo } from '../http/client.ts'
-import { createIdentity, type Identity } from '../identity/identity.ts'
 import { RefreshState } from '../identity/sessions/refresher.ts'
-import { Providers } from '../idp/providers.ts'
-import type { IssuerDependencies } from '../idp/trusted-issuers.ts'
 import { selectRoutes } from '../routing/select.ts'
 import { RouteTable } from '../routing/table.ts'
-import { openStore, type StoreUse } from '../store/open.ts'
 import type { Store } from '../store/store.ts'
-import { createAudit } from '../telemetry/audit.ts'
-import { callObserver } from '../telemetry/calls.ts'
-import type { Logger } from '../telemetry/log.ts'
-import { createMetrics, type Dependency, type Metrics, noMetrics } from '../telemetry/metrics.ts'
-import type { Tracer } from '../telemetry/tracing.ts'
-import { observedFetch } from './observed-fetch.ts'
-import { secretsOf } from './secrets.ts'
+import { createMetrics, noMetrics } from '../telemetry/metrics.ts'
+import { clock, dependenciesOf, observerOf, openConfiguredStore, type Resources } from './dependencies.ts'
 import { createServices, type Services } from './services.ts'
 
 const REFRESH_TICK_MS = SECOND_MS / 2
 const REFRESH_DRAIN_MS = 10 * SECOND_MS
-
-const clock = Date.now
-
-export function openConfiguredStore(config: Config, log: Logger, use?: StoreUse): Promise<Store> {
-  if (config.databroker_storage_type === 'file') ensurePrivateFolder(config.data_dir)
-  return openStore(config, clock, log, use)
-}
-
-/** Gives nothing where nobody would see the result. */
-const observerOf = (dependency: Dependency, { metrics, tracer }: Pick<Resources, 'metrics' | 'tracer'>) =>
-  tracer || metrics !== noMetrics ? callObserver(dependency, metrics, tracer) : undefined
-
-function dependenciesOf(
-  config: Config,
-  {
-    store,
-    log,
-    metrics,
-    tracer,
-    lastKeys,
-  }: Pick<Resources, 'store' | 'log' | 'metrics' | 'tracer' | 'lastKeys'>,
-) {
-  const observe = observerOf('provider', { metrics, tracer })
-  const providers = new Providers(config, clock, log, {
-    decorate: observe && ((fetch) => observedFetch(fetch, observe)),
-    lastKeys,
-  })
-  return { secrets: secretsOf(config), store, providers, clock, log, audit: createAudit(log, metrics) }
-}
-
-/** For a command that works on the store beside a running server. */
-export function identityFor(config: Config, { store, log }: Pick<Resources, 'store' | 'log'>): Identity {
-  const dependencies = dependenciesOf(config, { store, log, metrics: noMetrics, tracer: undefined })
-  return createIdentity({ ...dependencies, settings: config }, new RefreshState())
-}
-
-/** What a process keeps across reloads. */
-interface Resources {
-  store: Store
-  log: Logger
-  metrics: Metrics & { registry?: { getMetricsAsJSON(): Promise<object[]> } }
-  tracer: Tracer | undefined
-  refreshes: RefreshState
-  lastKeys?: IssuerDependencies['lastKeys']
-  routeNames: readonly string[]
-}
 
 /** What one process needs to answer requests. */
 export class Runtime {
@@ -176,7 +120,7 @@ export class Runtime {
     })
   }
 
-  /** A store outage does not count: checks are still answered, and public routes still work. */
+  /** For gRPC's health service. A store outage does not count: checks are still answered, and public routes still work. */
   readonly isReady = (): boolean => !this.isDraining
 
   count(event: string): void {

@@ -1,4 +1,4 @@
-// The one place where the parts are put together.
+// Puts the parts of one config together.
 
 import { Pipeline } from '../authz/pipeline.ts'
 import type { Config } from '../config/config.ts'

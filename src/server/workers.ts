@@ -3,7 +3,7 @@ import { once } from 'node:events'
 import type { Socket } from 'node:net'
 import { SECOND_MS, withTimeout } from '../common/clock.ts'
 import type { LoadOptions } from '../config/load.ts'
-import type { Snapshot } from '../config/watch.ts'
+import type { Snapshot } from '../config/snapshot.ts'
 import type { Logger } from '../telemetry/log.ts'
 import type { Transport } from './check-servers.ts'
 

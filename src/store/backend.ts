@@ -1,3 +1,4 @@
+import { SetupError } from '../common/errors.ts'
 import type { Entry, Precondition } from './store.ts'
 
 /** After this long without an answer, a connection is given up for a new one. */
@@ -16,6 +17,9 @@ export class StoreFault extends Error {
     this.fix = fix
   }
 }
+
+export const isRefusal = (error: unknown): boolean =>
+  error instanceof StoreFault || error instanceof SetupError
 
 export interface Subscription {
   /** Settles if the connection is alive. */

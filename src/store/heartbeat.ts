@@ -3,7 +3,14 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { type Clock, withTimeout } from '../common/clock.ts'
 import { describeError, errorFields, SetupError } from '../common/errors.ts'
 import type { Logger } from '../telemetry/log.ts'
-import { type Backend, CONNECTION_TIMEOUT_MS, StoreFault, type Subscription, timedOut } from './backend.ts'
+import {
+  type Backend,
+  CONNECTION_TIMEOUT_MS,
+  isRefusal,
+  StoreFault,
+  type Subscription,
+  timedOut,
+} from './backend.ts'
 import { CANNOT_SERVE } from './store.ts'
 
 /** These two are chosen so that a change is seen, and an outage noticed, within one second. */
@@ -31,8 +38,6 @@ export interface Listener {
   /** Whether it may hold anything that is young enough to use. */
   isInUse(): boolean
 }
-
-const isRefusal = (error: unknown): boolean => error instanceof StoreFault || error instanceof SetupError
 
 const stalled = (): never => {
   throw new StoreFault(

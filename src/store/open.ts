@@ -1,7 +1,9 @@
+import { existsSync } from 'node:fs'
 import type { Clock } from '../common/clock.ts'
 import type { ObserveCall } from '../telemetry/calls.ts'
 import type { Logger } from '../telemetry/log.ts'
 import type { Backend, BackendOptions } from './backend.ts'
+import { storeFile } from './lmdb/file.ts'
 import { observed } from './observed.ts'
 import type { Store } from './store.ts'
 
@@ -58,4 +60,11 @@ export async function openBackend(
       ? (await import('./postgres/backend.ts')).postgresBackend
       : (await import('./redis/backend.ts')).redisBackend
   return backend(url, { ...options, extraAuthorities: settings.certificate_authority })
+}
+
+/** For a look at the file store, which must not create it. */
+export async function openExistingFile(folder: string): Promise<Store | undefined> {
+  if (!existsSync(storeFile(folder))) return undefined
+  const { openLmdb } = await import('./lmdb/open.ts')
+  return openLmdb(folder, Date.now, { info() {}, error() {} })
 }

@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import { type Clock, withTimeout } from '../common/clock.ts'
 import { describeError, UnavailableError } from '../common/errors.ts'
+import { MIB } from '../common/memory.ts'
 import type { Logger } from '../telemetry/log.ts'
 import { type Backend, CONNECTION_TIMEOUT_MS, timedOut } from './backend.ts'
 import { Heartbeat } from './heartbeat.ts'
@@ -24,7 +25,7 @@ const MAX_CACHE_AGE_MS = 30_000
 const MAX_CACHED_RECORDS = 10_000
 /** Open streams ask only whether their records are current, and may have many more than fit in the cache. */
 const MAX_KNOWN_VERSIONS = 100_000
-const MAX_CACHED_CHARACTERS = 16 * 1024 * 1024
+const MAX_CACHED_CHARACTERS = 16 * MIB
 
 interface Cached {
   entry: Entry | undefined

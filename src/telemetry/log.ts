@@ -3,6 +3,7 @@
 // and `calls.ts` gives each call to the store or the provider both a span and a measurement.
 
 import pino from 'pino'
+import { MIB } from '../common/memory.ts'
 import { printable } from '../common/text.ts'
 
 export const LOG_LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal'] as const
@@ -12,7 +13,7 @@ const FLUSH_DELAY_MS = 10
 /** Pipes keep writes up to this size whole, so the lines of several workers never interleave. */
 const ATOMIC_WRITE_BYTES = 4096
 /** When nothing reads the log, lines past this are dropped rather than kept in memory. */
-const MAX_BACKLOG_BYTES = 8 * 1024 * 1024
+const MAX_BACKLOG_BYTES = 8 * MIB
 
 const FORMAT = {
   base: null,

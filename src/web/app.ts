@@ -1,6 +1,6 @@
 // `web` serves the paths that are Limen's own on every host, such as `/.pomerium/`. Envoy sends them to the HTTP
 // service, or else a check runs this same app in process. An endpoint reads the request and draws the answer; the
-// rules are in `login` and `identity`.
+// rules are in `login`, `identity` and `oauth`.
 
 import { Hono } from 'hono'
 import { bodyLimit } from 'hono/body-limit'
@@ -17,6 +17,7 @@ import {
   TOKEN_PATH,
 } from '../http/oauth-paths.ts'
 import { hostKey } from '../http/origin.ts'
+import { ACCOUNT_PATH, WEBAUTHN_PATH } from '../http/own-paths.ts'
 import { NOT_SET_UP, type Refusal } from '../http/refusal.ts'
 import { type Reply, ROBOTS_REPLY } from '../http/reply.ts'
 import { ThrottledError } from '../http/throttle.ts'
@@ -88,8 +89,8 @@ const consent =
     (await import('./endpoints/consent.ts'))[name](...given)
 
 const ENDPOINTS: Endpoint[] = [
-  ['/.pomerium', GET, () => redirect('/.pomerium/', [], 301)],
-  ['/.pomerium/', GET, dashboard],
+  ['/.pomerium', GET, () => redirect(ACCOUNT_PATH, [], 301)],
+  [ACCOUNT_PATH, GET, dashboard],
   ['/.pomerium/user', GET, user],
   ['/.pomerium/jwt', GET, jwt],
   ['/.pomerium/routes', GET, routesPortal],
@@ -108,7 +109,7 @@ const ENDPOINTS: Endpoint[] = [
   [SIGN_OUT_PATH, GET_POST, signOut],
   [SIGNED_OUT_PATH, GET, signedOut],
   ['/.pomerium/backchannel_logout', ['POST'], logoutFromProvider],
-  ['/.pomerium/webauthn', GET_POST, webauthn],
+  [WEBAUTHN_PATH, GET_POST, webauthn],
   ['/.pomerium/device-enrolled', GET, deviceEnrolled],
   [REVOKE_PATH, ['POST'], revokeOwn],
   [DEVICE_AUTHORIZATION_PATH, CORS_POST, oauth('deviceAuthorization')],
@@ -126,7 +127,7 @@ const ENDPOINTS: Endpoint[] = [
 
 /** Served only on an authenticate host that has no app of its own. */
 const AUTHENTICATE_HOST_ENDPOINTS: Endpoint[] = [
-  ['/', GET, () => redirect('/.pomerium/')],
+  ['/', GET, () => redirect(ACCOUNT_PATH)],
   ['/robots.txt', GET, () => toResponse(ROBOTS_REPLY)],
   ['/oauth2/callback', GET_POST, oauthCallback],
   ['/api/v1/refresh', GET_POST, refresh],

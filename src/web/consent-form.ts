@@ -2,12 +2,14 @@
 
 import type { IdpClient } from '../config/config.ts'
 import type { Keys } from '../crypto/keys.ts'
-import { type StepUp, shortfallsOf } from '../http/step-up.ts'
+import { meetsStepUp, type StepUp } from '../http/step-up.ts'
 import type { Principal } from '../identity/principal.ts'
 import type { Session } from '../identity/sessions/session.ts'
-import { MAX_RETURN_URL_LENGTH, withAnyOf } from '../login/login-request.ts'
+import { NO_PROVIDER } from '../login/hosts.ts'
+import { withAnyOf } from '../login/login-request.ts'
 import { startLogin } from '../login/start.ts'
 import { OAuthError } from '../oauth/error.ts'
+import { MAX_RETURN_URL_LENGTH } from '../routing/redirects.ts'
 import type { WebRequest } from './request.ts'
 import { redirect } from './responses.ts'
 import type { WebServices } from './services.ts'
@@ -34,7 +36,7 @@ export async function personAt(
     throw new OAuthError('access_denied', 'Only a person can answer this, in a browser.', 403)
   }
   if (clients.length === 0) {
-    throw new OAuthError('access_denied', 'No identity provider is configured, so nobody can sign in.', 404)
+    throw new OAuthError('access_denied', NO_PROVIDER, 404)
   }
   const audience = { host: site.host, usesClient: (idpId: string) => clients.some(({ id }) => id === idpId) }
   // What is allowed here opens every host, so a cookie that an app under `cookie_domain` could hold won't do.
@@ -44,8 +46,7 @@ export async function personAt(
   const session = principal?.session
   const returnTo = pageUrl(request)
   // The login may have aged while the user read the page. The token carries its time, so the route still decides.
-  const willDo =
-    method === 'POST' || shortfallsOf(stepUp, principal?.authentication, services.clock()).length === 0
+  const willDo = method === 'POST' || meetsStepUp(stepUp, principal?.authentication, services.clock())
   if (session && willDo) return { ...principal, session }
   if (method === 'POST') return redirect(returnTo, [], 303)
   if (returnTo.length > MAX_RETURN_URL_LENGTH) {

@@ -1,7 +1,7 @@
 import type { LoginServices } from '../login/login.ts'
 import type { OAuth } from '../oauth/oauth.ts'
 
-/** All that the endpoints are given. Each one's signature names the members that it uses. */
+/** All that the endpoints are given. */
 export interface WebServices extends LoginServices {
   isDraining(): boolean
   /** Loads on first use. */

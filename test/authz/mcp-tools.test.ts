@@ -275,3 +275,11 @@ test.each([
 ])('with %j and the server %j, the route answers 404', async (settings, server) => {
   expect((await assemble({ ...settings, routes: [routeWith(undefined, server)] }).check()).status).toBe(404)
 })
+
+test('a call that needs a device gets a link with the whole name of its type', async () => {
+  const { post } = await setUp({ deny: { nor: [{ device: { type: 'R&D laptop' } }] } })
+  const link = JSON.parse((await post(call('read'))).body)
+    .error.message.split(' ')
+    .at(-1)
+  expect(new URL(link).searchParams.get('pomerium_device_type')).toBe('R&D laptop')
+})

@@ -89,7 +89,7 @@ test('test passes and fails by its cases, and refuses a file that checks nothing
   const good = '- {url: "https://app.example/", expect: login}\n'
   expect(await run(good)).toMatchObject({
     status: 0,
-    stdout: expect.stringMatching(/\n1 passed, 0 failed\n$/),
+    stdout: expect.stringMatching(/ GET app\.example\/\n+1 passed, 0 failed\n$/),
   })
   const failing = await run(
     `${good}- {url: "https://app.example/", claims: {email: a@example.org}, expect: allow}\n- {url: "https://app.example/", expect: login, route: vault}`,
@@ -100,6 +100,12 @@ test('test passes and fails by its cases, and refuses a file that checks nothing
   })
   for (const empty of ['[]', '- {url: "https://app.example/"}', good.replace('}', ', claim: {}}')])
     expect((await run(empty)).status).toBe(1)
+})
+
+test("another program's POLICY variable does not stand in for a missing config file", async () => {
+  const options = { cwd: scratchFolder(), env: { POLICY: 'strict' } }
+  const { status, stdout } = await runToEnd(process.execPath, [LIMEN, 'check'], options)
+  expect([status, stdout]).toEqual([1, expect.stringContaining('config.yaml is not valid')])
 })
 
 test('init writes a private, valid config with fresh secrets, and replaces none', async () => {

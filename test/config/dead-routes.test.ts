@@ -97,6 +97,7 @@ describe('a route', () => {
     expect(ofRoutes([{ to: 'http://localhost:8443' }], { address: ':8443' })).toEqual(
       only(/Envoy itself listens/),
     )
+    expect(ofRoutes([{ to: 'https://localhost' }], { address: ':443' })).toEqual(only(/Envoy itself listens/))
   })
 
   test("is judged by Envoy's settings only where they apply", () => {

@@ -1,3 +1,4 @@
+import { generateKeyPairSync } from 'node:crypto'
 import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
 import { parse, stringify } from 'yaml'
@@ -6,8 +7,16 @@ import { Invalid } from '../../src/config/schema/invalid.ts'
 import { GLOBAL, ROUTE } from '../../src/config/schema/sections.ts'
 import { parseDuration } from '../../src/config/schema/types.ts'
 import { makeCertificate } from '../support/certificates.ts'
-import { IDP, load, problemsOf, SECRET } from '../support/config.ts'
+import { IDP, load, PARTNER, problemsOf, SECRET } from '../support/config.ts'
 import { runs } from '../support/runs.ts'
+
+const encryptedKey = (type) =>
+  generateKeyPairSync('ec', { namedCurve: 'P-256' }).privateKey.export({
+    type,
+    format: 'pem',
+    cipher: 'aes-256-cbc',
+    passphrase: 'locked',
+  })
 
 const CLEAN = `idp_provider: google
 idp_client_id: 012345678901234567890
@@ -195,6 +204,10 @@ describe('problems', () => {
     [withRoute({ allow_websocket_upgrade: true }), /^error .*Did you mean allow_websockets\?/],
     [{ ...withRoute(), set_response_headers: { a: '${A:-b}' } }, /^warning .*not filled in here/],
     [{ ...withRoute(), idp_scopes: ['email'] }, /^warning .*lacks openid/],
+    ...['pkcs8', 'sec1'].map((type) => [
+      { ...withRoute(), signing_key: encryptedKey(type) },
+      /^error signing_key: .*damaged or encrypted/,
+    ]),
     [
       { ...withRoute(), idp_provider_url: 'https://idp.example/.well-known/openid-configuration' },
       /^warning .*not the issuer/,
@@ -405,5 +418,23 @@ test('routes that repeat a bad value or policy each have it reported', () => {
     'routes[0].timeout',
     'routes[1].policy',
     'routes[1].timeout',
+  ])
+})
+
+test('scopes are split at any white space', () => {
+  expect(JSON.stringify(problemsOf({ ...IDP, idp_scopes: ['openid\temail'] }))).not.toContain('lacks openid')
+})
+
+test('a warning names the _file form of a key if that was written', () => {
+  const route = {
+    from: 'https://app.example',
+    to: 'https://inner',
+    allowed_users: ['ann'],
+    login_providers: ['default', 'partner'],
+    kubernetes_service_account_token_file: 'token',
+  }
+  const settings = { ...IDP, login_providers: { partner: PARTNER }, routes: [route] }
+  expect(problemsOf(settings, { files: { token: 't' } })).toMatchObject([
+    { key: 'routes[0].kubernetes_service_account_token_file' },
   ])
 })

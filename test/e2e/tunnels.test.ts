@@ -312,18 +312,21 @@ describe('limen tcp', () => {
 
   test('goes through https_proxy, unless no_proxy names the host', async () => {
     const targets = []
-    const server = http.createServer().on('connect', ({ url }, socket) => {
-      targets.push(url)
+    const server = http.createServer().on('connect', ({ url, headers }, socket) => {
+      targets.push(url, Buffer.from(headers['proxy-authorization'].split(' ')[1], 'base64').toString())
       socket.write('HTTP/1.1 200 OK\r\n\r\n')
       pipeline(socket, connect(stack.port, '127.0.0.1'), socket, () => {})
     })
     const { port } = stack.own(await serveOnLoopback(server))
     for (const no_proxy of ['other.example', '.limen.localhost']) {
       const { open } = await terminal(stack).listen('public.internal:7', [], {
-        https_proxy: `127.0.0.1:${port}`,
+        https_proxy: `ann:p%E2%82%AC@127.0.0.1:${port}`,
         no_proxy,
       })
-      expect([await greeting(open()), targets]).toEqual(['hello ', [new URL(stack.url('api')).host]])
+      expect([await greeting(open()), targets]).toEqual([
+        'hello ',
+        [new URL(stack.url('api')).host, 'ann:p€'],
+      ])
     }
   })
 

@@ -208,6 +208,10 @@ describe('limen istio', () => {
     })
   })
 
+  test('--waypoint says that --route has no effect', async () => {
+    expect((await print('--waypoint', '--route', 'any')).stderr).toContain('--route has no effect')
+  })
+
   test.each([[['--service', 'web']], [['--waypoint', 'Edge!']], [['--waypoint', '--patch']]])(
     'refuses %j',
     async (flags) => {

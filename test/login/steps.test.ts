@@ -5,13 +5,14 @@ import { Seal } from '../../src/crypto/seal.ts'
 import { authorize } from '../../src/login/authorize.ts'
 import { exchangeCode } from '../../src/login/exchange.ts'
 import { redeemCode } from '../../src/login/hand-over.ts'
+import { verifyLoginUrl } from '../../src/login/login-request.ts'
 import { frontChannelLogout } from '../../src/login/provider-logout.ts'
 import { afterProviderLogout, continueSignOut, endSessions, finishSignOut } from '../../src/login/sign-out.ts'
-import { scriptLoginUrl, startLogin, startOnAdditionalSite } from '../../src/login/start.ts'
+import { SIGN_IN_PATH, scriptLoginUrl, startLogin, startOnAdditionalSite } from '../../src/login/start.ts'
 import { openState } from '../../src/login/state.ts'
 import { LINK_ALTERED, LINK_EXPIRED, LINK_SPENT, OTHER_BROWSER, WRONG_HOST } from '../../src/login/step.ts'
 import { all } from '../support/all.ts'
-import { assemble, MINUTE_MS, TWO_APPS } from '../support/assemble.ts'
+import { assemble, MINUTE_MS, memberRoute, TWO_APPS } from '../support/assemble.ts'
 import { ISSUER } from '../support/model-provider.ts'
 
 const [APP, WIKI, AUTH] = ['app', 'wiki', 'auth'].map((name) => `https://${name}.example`)
@@ -100,6 +101,24 @@ describe('a login', () => {
     expect(openState(services.keys, new URL(location).searchParams.get('state')).login.returnTo).toBe(
       returnTo,
     )
+  })
+
+  test("logs the provider's own words on a refusal that comes as a form", async () => {
+    const { send, run, urlOf, logged } = setUp()
+    const state = new URL(await urlOf(exchangeCode)).searchParams.get('state')
+    const error_description = `No such scope. ${'x'.repeat(20_000)}`
+    const body = new URLSearchParams({ state, error: 'invalid_scope', error_description })
+    const { location } = await send(`${AUTH}/oauth2/callback`, { method: 'POST', body })
+    await run(exchangeCode, location)
+    expect(location.length).toBeLessThan(4000)
+    expect(logged).toContainEqual(
+      expect.objectContaining({ description: expect.stringMatching(/^No such scope/) }),
+    )
+  })
+
+  test.each(['XMLHttpRequest', 'xmlhttprequest'])('does not send an %s to the provider', async (value) => {
+    const { send, urlOf } = setUp()
+    expect((await send(await urlOf(authorize), { headers: { 'x-requested-with': value } })).status).toBe(401)
   })
 
   test('has a state that other releases can read', async () => {
@@ -224,6 +243,17 @@ describe('a sign-out', () => {
     expect(
       [...world.namesAt(APP), ...world.namesAt(AUTH)].filter((name) => !name.includes('_login_')),
     ).toEqual([])
+  })
+
+  test('to switch accounts signs in again at the depends_on hosts too', async () => {
+    const routes = [memberRoute('app', { depends_on: ['wiki.example'] }), memberRoute('wiki')]
+    const { services, browserAt, signIn } = setUp({ ...TWO_APPS, routes })
+    const request = { ended: [await signIn()], target: `${APP}/page`, switchesAccount: true }
+    const { searchParams } = new URL(continueSignOut(services, browserAt(APP), request).location)
+    expect(verifyLoginUrl(services, AUTH + SIGN_IN_PATH, searchParams).login).toMatchObject({
+      chooseAccount: true,
+      additionalSites: [WIKI],
+    })
   })
 
   test("by one user does not end another's session, and a spent ticket only asks", async () => {

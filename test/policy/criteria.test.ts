@@ -10,7 +10,7 @@ import { decide } from '../../src/policy/decide.ts'
 import { tracePolicy } from '../../src/policy/trace.ts'
 import { makeCertificate } from '../support/certificates.ts'
 
-const person = (claims) => ({ user: userFromClaims({ sub: 'u', ...claims }, false) })
+const person = (claims) => ({ user: userFromClaims({ sub: 'u', ...claims }, { provider: 'default' }) })
 const MACHINE = { user: machineUser({ name: 'ci', groups: [] }) }
 const REQUEST = {
   devices: [],

@@ -28,7 +28,11 @@ function decision(document, { claims, at = NOW, ...input } = {}) {
     peerId: '',
     nowMs: Date.parse(at),
   }
-  return decide(policy, { user: claims && userFromClaims(claims, false), ...defaults, ...input })
+  return decide(policy, {
+    user: claims && userFromClaims(claims, { provider: 'default' }),
+    ...defaults,
+    ...input,
+  })
 }
 
 const allow = (operator, ...criteria) => ({ allow: { [operator]: criteria } })

@@ -111,7 +111,7 @@ function decision(rules, { claims, machine, peerId = '', certificate, isUntruste
   )
   if (problems.length > 0) throw new Error(JSON.stringify(problems))
   return decide(policy, {
-    user: machine ? machineUser(machine) : claims && userFromClaims(claims, false),
+    user: machine ? machineUser(machine) : claims && userFromClaims(claims, { provider: 'default' }),
     clientCertificate: certificate && { certificate: certificate.certificate, trusted: !isUntrusted },
     ...{ peerId, ip, devices: [], method: 'GET', path: '/', headers: new Map(), nowMs: 0 },
   }).kind

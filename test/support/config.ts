@@ -2,7 +2,7 @@ import { resolve } from 'node:path'
 import { stringify } from 'yaml'
 import { loadConfig } from '../../src/config/load.ts'
 import { ConfigError } from '../../src/config/problems.ts'
-import { readFromSnapshot } from '../../src/config/watch.ts'
+import { readFromSnapshot } from '../../src/config/snapshot.ts'
 
 export const SECRET = Buffer.alloc(32, 7).toString('base64')
 export const IDP = {

@@ -16,7 +16,7 @@ export function admitToMcp(check: Check, maxRequestBytes: number): string | unde
     return 'token-expiring'
   }
   if (credentials.token && !principal && !outage) return 'token-invalid'
-  // Any page may call this route, with a token of its own, so none may pass for where its visitor is.
+  // A page of another site can call this route from its visitor's browser, so the visitor's address must not count.
   const isFromOtherSite = (request.headers.get('origin') ?? site.origin) !== site.origin
   if (isFromOtherSite && !principal && !outage && !route.allow_public_unauthenticated_access) {
     return 'mcp-origin-foreign'

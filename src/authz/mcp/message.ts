@@ -2,7 +2,7 @@
 // own, so anything that two parsers could read differently is a fault, which counts against a rule on tools.
 
 import { isUtf8 } from 'node:buffer'
-import { isRecord } from '../../common/text.ts'
+import { isRecord } from '../../common/objects.ts'
 import type { RequestHeaders } from '../../http/client.ts'
 import type { McpMessage } from '../../policy/input.ts'
 import type { HttpRequest } from '../check.ts'

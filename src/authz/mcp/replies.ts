@@ -9,6 +9,7 @@ import type { Decision } from '../../policy/decide.ts'
 import { asLocation } from '../../routing/redirects.ts'
 import { isOlderTransport } from '../../routing/resource.ts'
 import type { Check } from '../check.ts'
+import { deviceLink } from '../device-link.ts'
 import type { Fault } from './message.ts'
 
 /** Pomerium's code for a denial. */
@@ -68,7 +69,7 @@ export function challenge({ site, request, route, credentials, principal }: Chec
 }
 
 export function mcpRefusal(check: Check, decision: Exclude<Decision, { kind: 'allow' }>): Reply {
-  const { route, site, principal, mcp } = check
+  const { route, principal, mcp } = check
   const mayNeedToken = !principal && route.policy.asksForLogin
   if (decision.kind === 'login' || mayNeedToken) return challenge(check)
 
@@ -88,7 +89,7 @@ export function mcpRefusal(check: Check, decision: Exclude<Decision, { kind: 'al
 
   const message =
     decision.kind === 'device'
-      ? `Access denied. Verify your device in the browser that allowed this client, at ${site.origin}/.pomerium/webauthn?pomerium_device_type=${decision.deviceType}`
+      ? `Access denied. Verify your device in the browser that allowed this client, at ${deviceLink(check, decision.deviceType)}`
       : 'Access denied. If you should have access, send the request ID to your administrator.'
   // With any other status, a client would take the connection for broken, rather than one call for refused. A client
   // of the older transport reads answers only from its stream, and would wait in vain.

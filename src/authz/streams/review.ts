@@ -2,6 +2,7 @@
 
 import { MINUTE_MS } from '../../common/clock.ts'
 import type { Validity } from '../../identity/principal.ts'
+import { USER_UNAUTHENTICATED } from '../../policy/criterion.ts'
 import type { Decision } from '../../policy/decide.ts'
 import type { Check } from '../check.ts'
 import { type Place, placeOf, type StreamTicket } from './ticket.ts'
@@ -22,12 +23,12 @@ export function reviewOf(ticket: StreamTicket, check: Check, decision: Decision)
   if (!coversPlace(placeOf(route), ticket.place)) return { kind: 'end', reasons: ['route-not-found'] }
   const hasLostUser = ticket.userId !== undefined && principal?.user.id !== ticket.userId
   if (outage && (hasLostUser || decision.kind !== 'allow')) return { kind: 'unknown' }
-  if (hasLostUser) return { kind: 'end', reasons: ['user-unauthenticated'] }
+  if (hasLostUser) return { kind: 'end', reasons: [USER_UNAUTHENTICATED] }
   if (decision.kind !== 'allow') return { kind: 'end', reasons: decision.reasons }
   return { kind: 'keep', validity: validityOf(check, ticket) }
 }
 
-/** The stream still leads to an old upstream. The route that was moved from there speaks for it, and no other app's does. */
+/** The route that is found now decides the stream only if it has the same match, or still has all of its upstreams. */
 const coversPlace = (now: Place, then: Place): boolean =>
   now.source === then.source ||
   (then.upstreams.length > 0 && then.upstreams.every((upstream) => now.upstreams.includes(upstream)))

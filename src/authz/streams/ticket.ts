@@ -4,14 +4,14 @@
 import { DAY_MS } from '../../common/clock.ts'
 import { shortHash } from '../../common/hash.ts'
 import type { Config, Route } from '../../config/config.ts'
+import { passesIdentity } from '../../config/effective.ts'
 import { Keys, type Secrets } from '../../crypto/keys.ts'
 import { Seal } from '../../crypto/seal.ts'
 import { STREAM_DURATION_HEADER } from '../../http/envoy-contract.ts'
 import type { Credentials } from '../../identity/credentials.ts'
+import { POLICY_HEADERS } from '../../policy/input.ts'
 import type { Check, HttpRequest, RequestEdits } from '../check.ts'
 
-/** The headers that a criterion reads. */
-const POLICY_HEADERS = ['origin', 'access-control-request-method']
 /** Envoy's timers go no further than 2³¹ seconds, and some certificates never expire. */
 const LONGEST_DURATION_MS = 3650 * DAY_MS
 
@@ -44,7 +44,7 @@ export const placeOf = ({ from, tunnel, match, to = [] }: Route): Place => ({
 const ignoresCaller = (route: Route, config: Config): boolean =>
   !!route.allow_public_unauthenticated_access &&
   !route.policy.asksForLogin &&
-  !(route.pass_identity_headers ?? config.pass_identity_headers) &&
+  !passesIdentity(route, config) &&
   !route.kubernetes_service_account_token &&
   route.requestHeaders.size === 0
 

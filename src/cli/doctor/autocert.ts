@@ -1,7 +1,5 @@
 // Reads the authority's directory, and what the server has recorded for each name. It orders and writes nothing.
 
-import { existsSync } from 'node:fs'
-import { join } from 'node:path'
 import { BINDING_FIX, explainFailure } from '../../acme/problem.ts'
 import { dueAtMs, type NameRecord } from '../../acme/schedule.ts'
 import { folderVault, recordId, storeVault, type Vault } from '../../acme/vault.ts'
@@ -16,7 +14,7 @@ import {
 import type { Config } from '../../config/config.ts'
 import { secretsOf } from '../../server/secrets.ts'
 import { CONNECTION_TIMEOUT_MS, timedOut } from '../../store/backend.ts'
-import { openBackend } from '../../store/open.ts'
+import { openBackend, openExistingFile } from '../../store/open.ts'
 import type { Store } from '../../store/store.ts'
 import { broken, type Finding, ok, unknown, type Verdict, warning } from './finding.ts'
 
@@ -74,9 +72,7 @@ async function openStoreToRead(config: Config): Promise<Pick<Store, 'get' | 'clo
         subscribed.then((subscription) => subscription.close(), ignore).then(() => backend.close()),
     }
   }
-  if (!existsSync(join(config.data_dir, 'store.mdb'))) return undefined
-  const { openLmdb } = await import('../../store/lmdb/open.ts')
-  return openLmdb(config.data_dir, Date.now, { info() {}, error() {} })
+  return openExistingFile(config.data_dir)
 }
 
 export async function examineAutocert(config: Config): Promise<Finding[]> {

@@ -3,10 +3,9 @@
 
 import { printable } from '../../common/text.ts'
 import type { Config } from '../../config/config.ts'
-import { loadConfig } from '../../config/load.ts'
-import { ConfigError, type Problem } from '../../config/problems.ts'
-import type { ClientOptions } from '../client.ts'
-import { type ConfigOption, configFile } from '../config-file.ts'
+import { causeOf, placeOf } from '../../config/problems.ts'
+import type { ClientOptions } from '../client-options.ts'
+import { type ConfigOption, tryConfig } from '../config-file.ts'
 import { paint, plural, print, printJson } from '../output.ts'
 import { examineAutocert } from './autocert.ts'
 import { examineCertificates } from './certificates.ts'
@@ -62,25 +61,18 @@ export async function doctor(options: Options): Promise<void> {
 }
 
 function examineConfig(options: Options): { config?: Config; aboutConfig: Finding[] } {
-  const file = configFile(options)
-  const asFinding = ({ severity, source, line, key, cause, fix }: Problem): Finding => ({
-    check: 'config',
-    status: severity === 'error' ? 'broken' : 'warning',
-    detail: `${source}${line ? `:${line}` : ''}: ${key ? `${key}: ` : ''}${cause}`,
-    fix,
-  })
-  try {
-    const { config, warnings } = loadConfig({
-      file,
-      environment: process.env,
-      purpose: options.envoy ? 'either' : 'sidecar',
-    })
-    const summary = ok(`${file ?? 'the environment'} has ${plural(config.routes.length, 'route')}`)
-    return { config, aboutConfig: [{ check: 'config', ...summary }, ...warnings.map(asFinding)] }
-  } catch (error) {
-    if (!(error instanceof ConfigError)) throw error
-    return { aboutConfig: error.problems.map(asFinding) }
-  }
+  const { file, config, problems } = tryConfig(options)
+  const findings = problems.map(
+    (problem): Finding => ({
+      check: 'config',
+      status: problem.severity === 'error' ? 'broken' : 'warning',
+      detail: `${placeOf(problem)}: ${causeOf(problem)}`,
+      fix: problem.fix,
+    }),
+  )
+  if (!config) return { aboutConfig: findings }
+  const summary = ok(`${file ?? 'the environment'} has ${plural(config.routes.length, 'route')}`)
+  return { config, aboutConfig: [{ check: 'config', ...summary }, ...findings] }
 }
 
 function lineOf({ check, status, detail, fix }: Finding): string {

@@ -1,11 +1,11 @@
 // Signs in through the running Limen, and holds the claims that arrive against the config's policies.
 
 import { existsSync, readFileSync } from 'node:fs'
-import { join } from 'node:path'
 import { openInBrowser, printLoginUrl, receiveCredential } from '../../client/browser-login.ts'
 import { ServerApi, systemFetch } from '../../client/server-api.ts'
 import { SetupError } from '../../common/errors.ts'
 import type { Config, Route } from '../../config/config.ts'
+import { selfSignedFile } from '../../config/effective.ts'
 import { pemBlocks } from '../../config/schema/key-types.ts'
 import { formatOrigin, isWildcard } from '../../http/origin.ts'
 import { shortfallsOf } from '../../http/step-up.ts'
@@ -14,8 +14,8 @@ import { claimsReadFor, missingClaimFix } from '../../identity/sessions/expected
 import { type User, userFromClaims } from '../../identity/user.ts'
 import { authenticationIn } from '../../idp/authentication.ts'
 import type { Claims } from '../../idp/provider.ts'
-import { decideFrontPage } from '../../web/endpoints/routes.ts'
-import { type ClientOptions, readText, urlOf } from '../client.ts'
+import { decideFrontPage } from '../../web/front-page.ts'
+import { type ClientOptions, readText, urlOf } from '../client-options.ts'
 import { remark } from '../output.ts'
 import { type Finding, warning } from './finding.ts'
 
@@ -88,7 +88,7 @@ function firstPrivateOrigin({ routes }: Config): string {
 
 /** Limen's own certificates are trusted too, since the config vouches for them. */
 function authoritiesFor(config: Config, { caCert }: ClientOptions): string {
-  const selfSigned = join(config.data_dir, 'self-signed.pem')
+  const selfSigned = selfSignedFile(config)
   return [
     caCert && readText(caCert, '--ca-cert'),
     config.certificate_authority,

@@ -1,13 +1,13 @@
 // Writes one record and removes it again. A store that Limen has never used is left without its files or tables.
 
 import { accessSync, constants, existsSync } from 'node:fs'
-import { dirname, join } from 'node:path'
+import { dirname } from 'node:path'
 import { MINUTE_MS, withTimeout } from '../../common/clock.ts'
 import type { Config } from '../../config/config.ts'
 import { randomId } from '../../crypto/keys.ts'
 import { type Backend, CONNECTION_TIMEOUT_MS, timedOut } from '../../store/backend.ts'
 import { PROBE_TIMEOUT_MS, SilentSubscription } from '../../store/heartbeat.ts'
-import { openBackend } from '../../store/open.ts'
+import { openBackend, openExistingFile } from '../../store/open.ts'
 import { attempt, type Finding, ok, type Verdict, warning } from './finding.ts'
 
 export function examineStore(config: Config): Promise<Finding> {
@@ -44,17 +44,14 @@ export function examineStore(config: Config): Promise<Finding> {
 }
 
 async function tryFile(folder: string): Promise<Verdict> {
-  if (!existsSync(join(folder, 'store.mdb'))) {
+  const store = await openExistingFile(folder)
+  if (!store) {
     let existing = folder
     while (!existsSync(existing)) existing = dirname(existing)
     // The final slash makes this fail for a file.
     accessSync(`${existing}/`, constants.W_OK | constants.X_OK)
     return ok(`Limen will create it in ${folder}`)
   }
-  const store = await (await import('../../store/lmdb/open.ts')).openLmdb(folder, Date.now, {
-    info() {},
-    error() {},
-  })
   try {
     const key = `probe/${randomId()}`
     await store.put(key, '', Date.now() + MINUTE_MS)

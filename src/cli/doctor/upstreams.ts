@@ -7,6 +7,7 @@ import pLimit from 'p-limit'
 import { SECOND_MS, withTimeout } from '../../common/clock.ts'
 import { describeError, errorCode } from '../../common/errors.ts'
 import type { Config, Route } from '../../config/config.ts'
+import { writtenServerName } from '../../config/effective.ts'
 import type { Upstream } from '../../config/schema/network-types.ts'
 import { addressOf } from '../../envoy/config/clusters.ts'
 import { lookup, PATIENT_CONNECT } from '../../http/lookup.ts'
@@ -24,7 +25,7 @@ export function examineUpstreams(config: Config): Promise<Finding[]> {
   for (const route of config.routes.filter(
     ({ served, redirect, response }) => served && !redirect && !response,
   )) {
-    const tls = [route.tls_skip_verify, route.tls_custom_ca, route.tls_client_cert, serverNameOf(route)]
+    const tls = [route.tls_skip_verify, route.tls_custom_ca, route.tls_client_cert, writtenServerName(route)]
     for (const upstream of route.to ?? []) {
       distinct.set(JSON.stringify([nameOf(upstream), tls]), [route, upstream])
     }
@@ -37,7 +38,6 @@ export function examineUpstreams(config: Config): Promise<Finding[]> {
 
 const nameOf = ({ url }: Upstream): string =>
   `${url.protocol}//${url.protocol === 'unix:' ? url.pathname : url.host}`
-const serverNameOf = (route: Route) => route.tls_upstream_server_name ?? route.tls_server_name
 
 async function tryUpstream(config: Config, route: Route, upstream: Upstream): Promise<Verdict> {
   const name = nameOf(upstream)
@@ -89,7 +89,8 @@ async function tryUpstream(config: Config, route: Route, upstream: Upstream): Pr
       : 'Start the app, or correct the scheme and the address in "to".'
     return broken(`${name}: ${describeError(error).split('\n', 1).join()}`, fix)
   } finally {
-    socket.destroy()
+    // Node may free a TLS socket too early if it is destroyed inside its own read.
+    setImmediate(() => socket.destroy())
   }
 }
 
@@ -105,7 +106,7 @@ function open({ certificate_authority }: Config, route: Route, upstream: Upstrea
     ...PATIENT_CONNECT,
   }
   if (upstream.url.protocol !== 'https:') return connect(target)
-  const name = serverNameOf(route) ?? host
+  const name = writtenServerName(route) ?? host
   return connectTls({
     ...target,
     servername: isIP(name) ? undefined : name,

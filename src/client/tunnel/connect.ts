@@ -6,15 +6,18 @@ import { connect as connectHttp2, constants } from 'node:http2'
 import { connect as connectTcp, isIP, type Socket } from 'node:net'
 import { unescape as percentDecode } from 'node:querystring'
 import type { Duplex, Readable } from 'node:stream'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import { type ConnectionOptions, connect as connectTls, TLSSocket } from 'node:tls'
 import { SECOND_MS, withTimeout } from '../../common/clock.ts'
+import { bareHost, portOf } from '../../common/hosts.ts'
+import { MIB } from '../../common/memory.ts'
 import { lookup, PATIENT_CONNECT } from '../../http/lookup.ts'
 import { proxyTo } from '../../http/outbound.ts'
 
 const TIMEOUT_MS = 30 * SECOND_MS
 /** Keeps a NAT from forgetting an idle tunnel. */
 const KEEP_ALIVE_MS = 30 * SECOND_MS
-const WINDOW_BYTES = 4 * 1024 * 1024
+const WINDOW_BYTES = 4 * MIB
 const MAX_REFUSAL_BYTES = 16 * 1024
 
 export type Outcome =
@@ -52,7 +55,12 @@ export async function connect(dialled: Dialled, target: string, headers: Headers
     })
     return outcome
   } finally {
-    if (outcome?.kind !== 'open') for (const socket of sockets) socket.destroy()
+    if (outcome?.kind !== 'open') {
+      // This still runs inside the socket's read. Node may free a TLS socket that is destroyed there, and then go on
+      // reading from whichever one takes its place in memory.
+      await nextTurn()
+      for (const socket of sockets) socket.destroy()
+    }
   }
 }
 
@@ -64,7 +72,7 @@ async function dial({ url, tls }: Dialled, sockets: Socket[]): Promise<Socket> {
   }
   async function secured(socket: Socket, { protocol, hostname }: URL, ALPNProtocols: string[]) {
     if (protocol !== 'https:') return socket
-    const host = bare(hostname)
+    const host = bareHost(hostname)
     const secure = keep(
       connectTls({ ...tls, socket, host, servername: isIP(host) ? '' : host, ALPNProtocols }),
     )
@@ -74,11 +82,12 @@ async function dial({ url, tls }: Dialled, sockets: Socket[]): Promise<Socket> {
   const proxy = proxyTo(url)
   const first = proxy ?? url
   let socket = keep(
-    connectTcp({ host: bare(first.hostname), port: portOf(first), lookup, ...PATIENT_CONNECT }),
+    connectTcp({ host: bareHost(first.hostname), port: portOf(first), lookup, ...PATIENT_CONNECT }),
   )
   await once(socket.setNoDelay().setKeepAlive(true, KEEP_ALIVE_MS), 'connect')
   if (proxy) {
-    const login = proxy.username && btoa(percentDecode(`${proxy.username}:${proxy.password}`))
+    const login =
+      proxy.username && Buffer.from(percentDecode(`${proxy.username}:${proxy.password}`)).toString('base64')
     const headers = login ? { 'proxy-authorization': `Basic ${login}` } : undefined
     socket = await secured(socket, proxy, ['http/1.1'])
     const through = await overHttp1(socket, `${url.hostname}:${portOf(url)}`, headers ?? {})
@@ -88,8 +97,6 @@ async function dial({ url, tls }: Dialled, sockets: Socket[]): Promise<Socket> {
 }
 
 const isSuccess = (status: number): boolean => status >= 200 && status < 300
-const bare = (hostname: string): string => hostname.replace(/^\[|\]$/g, '')
-const portOf = ({ protocol, port }: URL): number => Number(port) || (protocol === 'https:' ? 443 : 80)
 
 async function overHttp2(socket: Socket, target: string, headers: Headers): Promise<Outcome> {
   const session = connectHttp2('http://tunnel', {

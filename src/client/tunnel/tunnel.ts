@@ -2,10 +2,12 @@
 
 import type { Duplex, Readable, Writable } from 'node:stream'
 import { SECOND_MS } from '../../common/clock.ts'
-import { describeError, SetupError } from '../../common/errors.ts'
-import { isRecord } from '../../common/text.ts'
+import { SetupError } from '../../common/errors.ts'
+import { jsonFields } from '../../common/objects.ts'
+import { WEBAUTHN_PATH } from '../../http/own-paths.ts'
 import type { Credential } from '../credential-files.ts'
 import { type HostLogin, timesOf } from '../host-login.ts'
+import { unreachable } from '../server-api.ts'
 import { connect, type Dialled, type Outcome } from './connect.ts'
 
 /** Pomerium answers a CONNECT without a token with a redirect. */
@@ -34,13 +36,9 @@ export async function openTunnel(
       'user-agent': 'limen',
       ...(token && { authorization: `Pomerium ${token}` }),
     }).catch((error) => {
-      const reason = describeError(error)
-      const fix = /certificate/i.test(reason)
-        ? 'Trust its authority with --ca-cert FILE or NODE_EXTRA_CA_CERTS.'
-        : 'Check the address and your connection. If Limen is on another host or port, give --pomerium-url.'
-      throw error instanceof SetupError
-        ? error
-        : new SetupError(`Cannot reach ${dialled.url.origin}: ${reason}.`, fix)
+      const fix =
+        'Check the address and your connection. If Limen is on another host or port, give --pomerium-url.'
+      throw unreachable(dialled.url.origin, error, fix)
     })
 
   let outcome: Outcome
@@ -66,14 +64,7 @@ function refusalOf(
   target: string,
   { origin }: URL,
 ): SetupError {
-  let fields: Record<string, unknown> = {}
-  try {
-    const parsed: unknown = JSON.parse(body)
-    if (isRecord(parsed)) fields = parsed
-  } catch {
-    // It is not Limen's.
-  }
-  const { message, request_id: id, login_url: link } = fields
+  const { message, request_id: id, login_url: link } = jsonFields(body)
   const cause = `The tunnel to ${target} was refused with ${status}${id ? ` (request ID ${id})` : ''}.`
   if (status === 404) {
     return new SetupError(cause, 'No route has that target. See /.pomerium/routes for yours.')
@@ -81,7 +72,7 @@ function refusalOf(
   if (status === 403) {
     return new SetupError(cause, 'If you should have access, send the request ID to your administrator.')
   }
-  const needsDevice = String(link).includes('/.pomerium/webauthn')
+  const needsDevice = String(link).includes(WEBAUTHN_PATH)
   if (needsDevice) return new SetupError(cause, `Verify your device at ${link}`)
   const isOtherHost = status === 401 && typeof link === 'string' && URL.parse(link)?.origin !== origin
   const dialIt = `Your login at ${origin} does not count there. Dial ${URL.parse(String(link))?.origin}, by --pomerium-url.`

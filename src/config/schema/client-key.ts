@@ -1,6 +1,6 @@
 import { createPrivateKey, type JsonWebKey, type KeyObject, X509Certificate } from 'node:crypto'
 import { Invalid } from './invalid.ts'
-import { parseKey, pemBlocks } from './key-types.ts'
+import { parseKey, pemBlocks, pemText } from './key-types.ts'
 import { scalar } from './types.ts'
 
 /** The key with which an OAuth client signs its assertions, and what the provider knows it by. */
@@ -32,7 +32,7 @@ function algorithmOf({ asymmetricKeyType: type, asymmetricKeyDetails: details }:
 
 /** Entra finds the key by its certificate, which may stand in the same text. */
 function certificateOf(value: string, key: KeyObject): X509Certificate | undefined {
-  const pem = value.includes('-----BEGIN') ? value : Buffer.from(value, 'base64').toString()
+  const pem = pemText(value)
   if (!pem.includes('CERTIFICATE-----')) return undefined
   try {
     const chain = pemBlocks(pem, 'CERTIFICATE').map((block) => new X509Certificate(block))

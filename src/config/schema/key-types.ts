@@ -13,11 +13,17 @@ export const secret = scalar('32 bytes in base64', (value) => {
   )
 })
 
-/** The blocks of one kind in a PEM text, which may itself be in base64. */
+/** PEM may itself be given in base64. */
+export const pemText = (value: string): string =>
+  value.includes('-----BEGIN') ? value : Buffer.from(value, 'base64').toString()
+
+/** The lines of a key that is encrypted in OpenSSL's older way hold single hyphens, as in `Proc-Type`. */
+const PEM_BODY = String.raw`[\w\s+/=:,]+(?:-[\w\s+/=:,]+){0,8}`
+
+/** The blocks of one kind in a PEM text. */
 export function pemBlocks(value: string, kind: string): string[] {
-  const pem = value.includes('-----BEGIN') ? value : Buffer.from(value, 'base64').toString()
-  const blocks = pem.match(
-    new RegExp(`-----BEGIN [A-Z0-9 ]*${kind}-----[\\w\\s+/=:,]+-----END [A-Z0-9 ]*${kind}-----`, 'g'),
+  const blocks = pemText(value).match(
+    new RegExp(`-----BEGIN [A-Z0-9 ]*${kind}-----${PEM_BODY}-----END [A-Z0-9 ]*${kind}-----`, 'g'),
   )
   if (blocks) return blocks.map((block) => `${block.replaceAll('\r', '')}\n`)
   throw new Invalid(

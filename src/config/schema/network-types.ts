@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module'
 import { isIP } from 'node:net'
 import type { RE2JS } from 're2js'
-import { isRecord, toList } from '../../common/text.ts'
+import { isRecord, toList } from '../../common/objects.ts'
 import { encodeNonAscii } from '../../common/url-path.ts'
 import type { Origin } from '../../http/origin.ts'
 import { parseTunnelUrl } from '../../http/tunnel-url.ts'

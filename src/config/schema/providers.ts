@@ -1,6 +1,7 @@
 // The keys of a login provider, at the top level or under `login_providers`, and those of a trusted issuer.
 
-import { asciiLowerCase, isLocalHost } from '../../common/text.ts'
+import { isLocalHost } from '../../common/hosts.ts'
+import { asciiLowerCase } from '../../common/text.ts'
 import { clientKey } from './client-key.ts'
 import type { Fields } from './field.ts'
 import { Invalid } from './invalid.ts'

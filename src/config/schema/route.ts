@@ -1,4 +1,4 @@
-import { isRecord } from '../../common/text.ts'
+import { isRecord } from '../../common/objects.ts'
 import type { Fields } from './field.ts'
 import { Invalid } from './invalid.ts'
 import { certificates, privateKey } from './key-types.ts'
@@ -13,8 +13,8 @@ import {
   count,
   custom,
   duration,
-  durationBetween,
   integer,
+  lifetime,
   list,
   literal,
   mapping,
@@ -158,7 +158,7 @@ const access = {
     doc: 'The names of the [login providers](login-providers.md) that it accepts. Default: `default` if there is one, else all.',
   },
   max_auth_age: {
-    type: durationBetween('1s', '87600h'),
+    type: lifetime,
     doc: 'Has users [sign in again](step-up.md) if their login is older than this.',
   },
   acr_values: {

@@ -26,6 +26,7 @@ import {
   duration,
   durationBetween,
   integer,
+  lifetime,
   list,
   mapping,
   object,
@@ -35,8 +36,6 @@ import {
 
 export const issuerFormat = choice(['hostOnly', 'uri'], { IssuerHostOnly: 'hostOnly', IssuerURI: 'uri' })
 export const bearerTokenFormat = choice(['default', 'idp_access_token', 'idp_identity_token', 'jwt'])
-
-const lifetime = durationBetween('1s', '87600h')
 
 const token = scalar('string', (value) => {
   if (isToken(value)) return value

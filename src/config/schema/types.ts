@@ -1,6 +1,7 @@
 // Zod's v3 API is used because the newer one loads every locale, which costs each process 40 ms and 5 MB.
 import { z } from 'zod/v3'
-import { isRecord, suggestion, toList } from '../../common/text.ts'
+import { isRecord, toList } from '../../common/objects.ts'
+import { suggestion } from '../../common/spelling.ts'
 import { Invalid } from './invalid.ts'
 import { expandSetting, splitOutsideVariables } from './variables.ts'
 
@@ -202,3 +203,6 @@ export function object<R extends Record<string, z.ZodType>, O extends Record<str
     }),
   )
 }
+
+/** Up to ten years. */
+export const lifetime = durationBetween('1s', '87600h')

@@ -1,7 +1,7 @@
 // Turns a YAML or JSON text into plain values, within limits, and keeps the line of each for the messages.
 
 import { LineCounter } from 'yaml'
-import { isRecord, toList } from '../../common/text.ts'
+import { isRecord, toList } from '../../common/objects.ts'
 import { decodeText } from '../files.ts'
 import { type Location, type Path, unreadable } from '../problems.ts'
 import { MAX_DEPTH, type YamlNode } from './node.ts'

@@ -1,4 +1,5 @@
 import { isIP } from 'node:net'
+import { bareHost, portOf } from '../../common/hosts.ts'
 import type { Config, Route } from '../../config/config.ts'
 import type { Address, Upstream } from '../../config/schema/network-types.ts'
 import { BUFFER_LIMIT, HEADER_LIMITS, UPSTREAM_HTTP2 } from './edge.ts'
@@ -71,7 +72,7 @@ export function ownClusters(target: Target, tls: Tls): NamedResource[] {
   ]
 }
 
-const hostnameOf = ({ url }: Upstream): string => url.hostname.replace(/^\[|\]$/g, '')
+const hostnameOf = ({ url }: Upstream): string => bareHost(url.hostname)
 const isTls = ({ url }: Upstream): boolean => url.protocol === 'https:'
 const isH2c = ({ url }: Upstream): boolean => url.protocol === 'h2c:'
 
@@ -79,7 +80,7 @@ export function addressOf(upstream: Upstream): Address {
   const { url } = upstream
   if (url.protocol === 'unix:') return { path: url.pathname }
   const host = url.hostname === 'localhost' ? '127.0.0.1' : hostnameOf(upstream)
-  return { host, port: Number(url.port) || (isTls(upstream) ? 443 : 80) }
+  return { host, port: portOf(url) }
 }
 
 export const upgradesOf = (route: Route, config: Config): string[] => [

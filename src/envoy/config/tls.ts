@@ -2,6 +2,7 @@ import { createHash, X509Certificate } from 'node:crypto'
 import { isIP } from 'node:net'
 import { SetupError } from '../../common/errors.ts'
 import type { Config, KeyPair, Route } from '../../config/config.ts'
+import { writtenServerName } from '../../config/effective.ts'
 import { systemBundleFile, trustedAuthorities } from '../../http/trust.ts'
 import { discoveredSecret } from './autocert.ts'
 import {
@@ -102,7 +103,7 @@ export class Tls {
   }
 
   upstream(route: Route, hostname: string, alpn: string[] | undefined): Resource {
-    const name = route.tls_upstream_server_name ?? route.tls_server_name ?? hostname
+    const name = writtenServerName(route) ?? hostname
     const names = namesOf(name)
     const validation = route.tls_custom_ca
       ? { validation_context: { ...names, trusted_ca: { inline_string: route.tls_custom_ca } } }

@@ -1,5 +1,6 @@
 // Has Envoy send its own spans to the collector, so that a check's span has a parent.
 
+import { bareHost, portOf } from '../../common/hosts.ts'
 import type { TracingSettings } from '../../telemetry/tracing.ts'
 import { HTTP2, protocol } from './clusters.ts'
 import { dialAddress, headerOptions, type NamedResource, type Resource, seconds, typed } from './parts.ts'
@@ -69,10 +70,10 @@ export const tracingRuntime = ({ delayMs, batchSize }: TracingSettings): Resourc
 export function collectorCluster(settings: TracingSettings, tls: Tls): NamedResource {
   const url = new URL(settings.url)
   const [isGrpc, isSecure] = [settings.protocol === 'grpc', url.protocol === 'https:']
-  const host = url.hostname.replace(/^\[|\]$/g, '')
+  const host = bareHost(url.hostname)
   const address = dialAddress({
     host: host === 'localhost' ? '127.0.0.1' : host,
-    port: Number(url.port) || (isSecure ? 443 : 80),
+    port: portOf(url),
   })
   return {
     name: CLUSTER,

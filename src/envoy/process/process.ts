@@ -72,10 +72,6 @@ export class EnvoyProcess {
     })
   }
 
-  get pid(): number | undefined {
-    return this.#child.pid
-  }
-
   /** Lets Envoy write the end of its access log. */
   async stop(): Promise<void> {
     this.#isStopping = true

@@ -1,10 +1,11 @@
 import { KeyObject, randomBytes, webcrypto, X509Certificate } from 'node:crypto'
 import { existsSync, readFileSync } from 'node:fs'
 import { isIP } from 'node:net'
-import { join } from 'node:path'
 import { DAY_MS, HOUR_MS } from '../../common/clock.ts'
+import { bareHost } from '../../common/hosts.ts'
 import { ensurePrivateFolder, replaceFile } from '../../common/private-files.ts'
 import type { Config, KeyPair } from '../../config/config.ts'
+import { selfSignedFile } from '../../config/effective.ts'
 import { pemBlocks } from '../../config/schema/key-types.ts'
 
 /** Apple's systems refuse a certificate with a longer lifetime. */
@@ -25,13 +26,14 @@ export async function listenerCertificates(config: Config, nowMs: number, warn: 
 
   const origins = [config.authenticate_service_url, ...config.routes.map(({ from }) => from)]
   const hosts = origins.flatMap((origin) =>
-    origin ? [origin.host.replace(/^\[|\]$/g, '').replace(/^.*\*[^.]*/, '*')] : [],
+    origin ? [bareHost(origin.host).replace(/^.*\*[^.]*/, '*')] : [],
   )
   const names = [...new Set(['localhost', '127.0.0.1', ...hosts])]
     .filter((name) => name !== '*')
     .slice(0, MAX_NAMES)
   // The certificate and its key share a file, so that they can't get out of step.
-  const file = join(ensurePrivateFolder(config.data_dir), 'self-signed.pem')
+  const file = selfSignedFile(config)
+  ensurePrivateFolder(config.data_dir)
   if (!existsSync(file) || !covers(readFileSync(file, 'utf8'), names, nowMs)) {
     replaceFile(file, await generate(names, nowMs))
   }

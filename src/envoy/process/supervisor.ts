@@ -35,6 +35,7 @@ export class EnvoySupervisor {
   readonly #folder: string
   readonly #log: Logger
   readonly #files: XdsFiles
+  readonly #adminSocket: string
   readonly #admin: EnvoyAdmin
   #process: EnvoyProcess | undefined
   #cleanUp: NodeJS.Timeout | undefined
@@ -47,7 +48,8 @@ export class EnvoySupervisor {
     this.#folder = folder
     this.#log = log
     this.#files = new XdsFiles(folder)
-    this.#admin = new EnvoyAdmin(join(folder, 'admin.sock'))
+    this.#adminSocket = join(folder, 'admin.sock')
+    this.#admin = new EnvoyAdmin(this.#adminSocket)
   }
 
   async start(resources: Resources): Promise<void> {
@@ -60,7 +62,7 @@ export class EnvoySupervisor {
       JSON.stringify(
         watchingBootstrap(resources, {
           folder: this.#folder,
-          adminSocket: join(this.#folder, 'admin.sock'),
+          adminSocket: this.#adminSocket,
           maxHeapBytes: Math.floor(HEAP_SHARE * availableBytes()),
         }),
       ),
@@ -124,7 +126,7 @@ export class EnvoySupervisor {
 
   /** An Envoy whose admin socket was deleted still serves, but can't confirm an update, and may not even see it. */
   async #restartIfCutOff(): Promise<void> {
-    if (!this.isReady || existsSync(join(this.#folder, 'admin.sock'))) return
+    if (!this.isReady || existsSync(this.#adminSocket)) return
     this.#log.warn("Envoy's files were deleted, so it restarts to take the new config")
     this.isReady = false
     await this.#process?.stop()

@@ -38,7 +38,7 @@ interface Dependencies {
   clock: Clock
 }
 
-export type CeremonyResult = { ok: true; device: Device } | { ok: false; reason: string }
+export type CeremonyResult = { ok: true } | { ok: false; reason: string }
 
 /** The WebAuthn ceremonies of one session, for one type of device, at one origin. */
 export class Ceremony {
@@ -177,7 +177,7 @@ export class Ceremony {
         ...stored,
         deviceIds: [...new Set([device.id, ...stored.deviceIds])].slice(0, MAX_DEVICES_PER_USER),
       }))
-      return { ok: true, device }
+      return { ok: true }
     } catch (error) {
       if (error instanceof UnavailableError) throw error
       if (error instanceof TypeError) return { ok: false, reason: 'its answer is malformed' }

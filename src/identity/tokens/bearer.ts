@@ -2,7 +2,9 @@ import { LRUCache } from 'lru-cache'
 import { DEFAULT_PROVIDER } from '../../common/claims.ts'
 import { MINUTE_MS, SECOND_MS } from '../../common/clock.ts'
 import { describeError } from '../../common/errors.ts'
-import { detached, toList } from '../../common/text.ts'
+import { MIB } from '../../common/memory.ts'
+import { toList } from '../../common/objects.ts'
+import { detached } from '../../common/text.ts'
 import type { IdpClient } from '../../config/config.ts'
 import { digest } from '../../crypto/keys.ts'
 import { type Throttle, throttleByProvider } from '../../http/throttle.ts'
@@ -17,7 +19,7 @@ const TRUST_MS = 5 * MINUTE_MS
 const REFUSAL_MS = 30 * SECOND_MS
 const MAX_BEARER_LENGTH = 64 * 1024
 const MAX_REMEMBERED = 5000
-const MAX_REMEMBERED_CHARACTERS = 8 * 1024 * 1024
+const MAX_REMEMBERED_CHARACTERS = 8 * MIB
 
 export interface BearerRules {
   format: 'idp_access_token' | 'idp_identity_token'

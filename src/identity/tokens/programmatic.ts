@@ -27,12 +27,9 @@ interface ChainClaims {
   exp: number
 }
 
-export interface TokenPair {
+export interface IssuedPair {
   jwt: string
   refresh_token: string
-}
-
-export interface IssuedPair extends TokenPair {
   /** For how many seconds the `jwt` can start requests. */
   expiresIn: number
 }
@@ -193,11 +190,11 @@ export class ProgrammaticTokens {
   }
 
   /** Ends the chain of either kind of token, if that OAuth client holds it. */
-  async revokeByToken(token: string, clientId: string): Promise<void> {
+  async revokeByToken(token: string, clientDigest: string): Promise<void> {
     const nowMs = this.#deps.clock()
     const claims = this.#claimsOf('refresh', token, nowMs) ?? this.#claimsOf('access', token, nowMs)
     const chain = claims && (await this.#sessions.get(claims.sid, true))?.chains[claims.chain]
-    if (claims && chain?.client?.id === clientId) await this.revoke(claims.sid, claims.chain, 'client')
+    if (claims && chain?.client?.id === clientDigest) await this.revoke(claims.sid, claims.chain, 'client')
   }
 
   /** The session's chains that still have a token that works, newest first. */

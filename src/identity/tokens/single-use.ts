@@ -1,3 +1,4 @@
+import { MINUTE_MS } from '../../common/clock.ts'
 import { digest } from '../../crypto/keys.ts'
 import { Collection } from '../../store/collection.ts'
 import type { IdentityDependencies } from '../dependencies.ts'
@@ -13,7 +14,7 @@ type Kind =
   | 'oauth-code-again'
 
 /** Longer than any of these things is valid, with room for clocks that differ. */
-const REMEMBER_MS = 30 * 60 * 1000
+const REMEMBER_MS = 30 * MINUTE_MS
 
 type Dependencies = Pick<IdentityDependencies, 'store' | 'clock'>
 

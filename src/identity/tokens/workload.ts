@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import { MINUTE_MS, SECOND_MS } from '../../common/clock.ts'
 import { describeError } from '../../common/errors.ts'
+import { MIB } from '../../common/memory.ts'
 import { detached } from '../../common/text.ts'
 import type { TrustedIssuer } from '../../config/config.ts'
 import { authenticationIn } from '../../idp/authentication.ts'
@@ -12,7 +13,7 @@ import { requireUsableClaims, workloadUser } from '../user.ts'
 /** A token is verified again after this long, so that a withdrawn key stops counting. */
 const TRUST_MS = 5 * MINUTE_MS
 const MAX_TOKEN_LENGTH = 16 * 1024
-const MAX_CACHED_CHARACTERS = 8 * 1024 * 1024
+const MAX_CACHED_CHARACTERS = 8 * MIB
 
 interface Entry {
   principal: Principal

@@ -1,7 +1,7 @@
 // Who a token's user is, from GitHub's REST API.
 
 import { UnavailableError } from '../../common/errors.ts'
-import { isRecord } from '../../common/text.ts'
+import { isRecord } from '../../common/objects.ts'
 import { type Found, withLookup } from '../lookups.ts'
 import { type Claims, ProviderRefusal } from '../provider.ts'
 import { descriptionOf, type ProviderFetch, readJson, readPages, Throttled, withBearer } from '../replies.ts'

@@ -1,6 +1,6 @@
-import { createHash } from 'node:crypto'
-import { type Clock, SECOND_MS } from '../../common/clock.ts'
+import type { Clock } from '../../common/clock.ts'
 import { describeError, UnavailableError } from '../../common/errors.ts'
+import { codeChallengeOf } from '../../common/hash.ts'
 import { trimSlash } from '../../common/text.ts'
 import type { IdpClient } from '../../config/config.ts'
 import { errorCodeOf, safeDescription } from '../description.ts'
@@ -17,7 +17,7 @@ import {
   ProviderRefusal,
   type ProviderTokens,
 } from '../provider.ts'
-import { type ProviderFetch, readJson, Throttled } from '../replies.ts'
+import { expiryOf, type ProviderFetch, readJson, Throttled } from '../replies.ts'
 import { GitHubApi } from './api.ts'
 
 const CHECK_CLIENT = 'Check idp_client_id, and idp_provider_url if you use GitHub Enterprise.'
@@ -53,12 +53,11 @@ export function githubProvider(client: IdpClient, fetch: ProviderFetch, clock: C
     if (typeof reply.access_token !== 'string') {
       throw failureOf(reply, [clientSecret, grant.code, grant.refresh_token])
     }
-    const inSeconds = (value: unknown) => (Number(value) ? clock() + Number(value) * SECOND_MS : undefined)
     return {
       accessToken: reply.access_token,
       refreshToken: typeof reply.refresh_token === 'string' ? reply.refresh_token : undefined,
-      expiresAtMs: inSeconds(reply.expires_in),
-      refreshExpiresAtMs: inSeconds(reply.refresh_token_expires_in),
+      expiresAtMs: expiryOf(reply.expires_in, clock()),
+      refreshExpiresAtMs: expiryOf(reply.refresh_token_expires_in, clock()),
     }
   }
 
@@ -72,7 +71,7 @@ export function githubProvider(client: IdpClient, fetch: ProviderFetch, clock: C
         redirect_uri: redirectUri,
         response_type: 'code',
         state,
-        code_challenge: createHash('sha256').update(codeVerifier).digest('base64url'),
+        code_challenge: codeChallengeOf(codeVerifier),
         code_challenge_method: 'S256',
       })
       return `${site}/login/oauth/authorize?${params}`

@@ -1,8 +1,26 @@
 import { DAY_MS } from '../../common/clock.ts'
 import type { IdpClient } from '../../config/config.ts'
 import { readApi, unresolvedClaims } from '../lookups.ts'
+import type { Claims } from '../provider.ts'
 import { readPages } from '../replies.ts'
 import { type GroupLookup, OFFLINE_SCOPES, type Preset } from './preset.ts'
+
+/** Entra's multi-tenant issuer holds this placeholder. Each token's `iss` has its tenant's id in that place. */
+const TENANT_PLACEHOLDER = '{tenantid}'
+
+export const isMultiTenant = (issuer: string): boolean => issuer.includes(TENANT_PLACEHOLDER)
+
+/** The issuers that a token may name. Any other provider's has no tenant in it, and so stays the only one. */
+export function issuersFor(
+  claims: Claims,
+  discovered: string,
+  otherIssuer?: (claims: Claims) => string,
+): string[] {
+  const issuer = discovered.replace(TENANT_PLACEHOLDER, () => `${claims.tid}`)
+  // The keys are shared by all tenants, so the other issuer counts only for the tenant that the usual one names.
+  const isOwnTenant = issuer.split('/').includes(`${claims.tid}`)
+  return isOwnTenant && otherIssuer ? [issuer, otherIssuer(claims)] : [issuer]
+}
 
 /** Past 200 groups, Entra sends a pointer in their place. That names a retired API, so Graph is asked instead. */
 const OVERAGE: GroupLookup = {

@@ -1,5 +1,6 @@
 import { DAY_MS } from '../../common/clock.ts'
-import { asciiLowerCase, isRecord } from '../../common/text.ts'
+import { isRecord } from '../../common/objects.ts'
+import { asciiLowerCase } from '../../common/text.ts'
 import type { IdpClient } from '../../config/config.ts'
 import { DEFAULT_PROVIDER_URLS } from '../../config/idp.ts'
 import { emailOf } from '../email.ts'

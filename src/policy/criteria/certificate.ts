@@ -1,5 +1,5 @@
 import { createHash, type X509Certificate } from 'node:crypto'
-import { toList } from '../../common/text.ts'
+import { toList } from '../../common/objects.ts'
 import {
   CERTIFICATE_INVALID,
   CERTIFICATE_REQUIRED,

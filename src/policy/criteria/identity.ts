@@ -1,5 +1,6 @@
 import { asBoolean, BOOLEAN_CLAIMS, EVERY_OTHER_CLAIM } from '../../common/claims.ts'
-import { asciiLowerCase, isRecord } from '../../common/text.ts'
+import { isRecord } from '../../common/objects.ts'
+import { asciiLowerCase } from '../../common/text.ts'
 import { type Criterion, InvalidPolicy } from '../criterion.ts'
 import { ABSENT, doubtful, factTest, MissingFact, NO_SESSION, NOT_A_PERSON, unknown } from '../facts.ts'
 import type { PolicyInput, PolicyUser } from '../input.ts'

@@ -1,5 +1,5 @@
 import { BlockList, isIP } from 'node:net'
-import { toList } from '../../common/text.ts'
+import { toList } from '../../common/objects.ts'
 import { decodePath, tidyPath } from '../../common/url-path.ts'
 import { type Criterion, InvalidPolicy, named, result } from '../criterion.ts'
 import { ABSENT, doubtful, factTest, unknown } from '../facts.ts'

@@ -1,4 +1,4 @@
-import { toList } from '../../common/text.ts'
+import { toList } from '../../common/objects.ts'
 import { type Criterion, InvalidPolicy, named } from '../criterion.ts'
 import { fields, textOperand } from '../matchers.ts'
 

@@ -1,11 +1,11 @@
 import { chmodSync, statSync } from 'node:fs'
-import { join } from 'node:path'
 import * as lmdb from 'lmdb'
 import type { Clock } from '../../common/clock.ts'
 import { describeError, SetupError } from '../../common/errors.ts'
 import type { Logger } from '../../telemetry/log.ts'
 import { FORMAT_VERSION, ProcessIdTaken, requireKnownFormat, type Store } from '../store.ts'
 import { guardExit } from './exit-guard.ts'
+import { storeFile } from './file.ts'
 import { LmdbStore, type Root } from './store.ts'
 
 const READ_ONLY = 0x20000
@@ -16,7 +16,7 @@ export async function openLmdb(
   log: Pick<Logger, 'info' | 'error'>,
   isCommand = false,
 ): Promise<Store> {
-  const path = join(folder, 'store.mdb')
+  const path = storeFile(folder)
   const root = openFile(path)
   try {
     if (!canRead(root)) throw new ProcessIdTaken()

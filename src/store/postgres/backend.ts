@@ -3,7 +3,7 @@
 
 import pg from 'pg'
 import { describeError, errorCode, SetupError } from '../../common/errors.ts'
-import { type Backend, type BackendOptions, StoreFault } from '../backend.ts'
+import { type Backend, type BackendOptions, isRefusal, StoreFault } from '../backend.ts'
 import { type Entry, requireKnownFormat } from '../store.ts'
 import { readKeywords } from './keywords.ts'
 import { Pool } from './pool.ts'
@@ -145,8 +145,7 @@ export function postgresBackend(text: string, { extraAuthorities, isTrial, warn 
           ? new SetupError(`PostgreSQL refused Limen: ${describeError(error)}`, fix)
           : named(error)
         // Its records may be a standby's, or in a newer format. A server that is merely busy can still be read.
-        const isRefusal = whyUnconnected instanceof StoreFault || whyUnconnected instanceof SetupError
-        if (isRefusal && errorCode(error) !== TOO_MANY_CONNECTIONS) void disconnect()
+        if (isRefusal(whyUnconnected) && errorCode(error) !== TOO_MANY_CONNECTIONS) void disconnect()
         throw whyUnconnected
       }),
     // Sent on the listening connection, it would come back even through a pooler that drops all other notifications.

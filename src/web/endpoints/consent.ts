@@ -1,19 +1,19 @@
 // The pages on which a user allows an OAuth client to act for them.
 
-import { isLocalHost } from '../../common/text.ts'
-import type { IdpClient } from '../../config/config.ts'
+import { isLocalHost } from '../../common/hosts.ts'
 import { CLI_CLIENT_ID } from '../../http/oauth-paths.ts'
 import { userIdOf } from '../../identity/user.ts'
-import { clientsAt } from '../../login/hosts.ts'
+import { allClientsAt, clientsAt } from '../../login/hosts.ts'
 import { otherAccountLink } from '../../login/link.ts'
+import { scriptWishes } from '../../login/script-wishes.ts'
 import { answerUrl, readAuthorization, redirectUriIn, resourceIn } from '../../oauth/authorization.ts'
-import { OAuthError, required } from '../../oauth/error.ts'
-import type { Site } from '../../routing/site.ts'
+import { OAuthError } from '../../oauth/error.ts'
+import { required } from '../../oauth/params.ts'
 import { ConsentForm, type Person, pageUrl, personAt } from '../consent-form.ts'
 import { clientConsentPage, codeEntryPage, deviceAnsweredPage, deviceConsentPage } from '../pages/consent.ts'
+import { TO_ACCOUNT } from '../pages/error.ts'
 import type { WebRequest } from '../request.ts'
 import { redirect } from '../responses.ts'
-import { scriptWishes } from '../script-wishes.ts'
 import type { WebServices } from '../services.ts'
 import { DEVICE_LOGIN_OFF, NO_MCP_ROUTE } from './oauth.ts'
 
@@ -35,9 +35,7 @@ const showingRefusals =
       }
       services.log.info(fields, 'an OAuth request was refused')
       const mayHelp = request.method === 'POST' || error.status === 429
-      const action = mayHelp
-        ? { label: 'Start again', href: pageUrl(request) }
-        : { label: 'Your account', href: '/.pomerium/' }
+      const action = mayHelp ? { label: 'Start again', href: pageUrl(request) } : TO_ACCOUNT
       return request.problem(error.status === 401 ? 400 : error.status, error.message, action)
     })
 
@@ -106,21 +104,11 @@ export const authorize = showingRefusals(async (request, services) => {
   )
 })
 
-/** Only the code says which route is meant, so at first a session with any of the host's providers will do. */
-function anyProviderAt({ config }: WebServices, site: Site): IdpClient[] {
-  const all = [
-    ...clientsAt(config, site),
-    ...[...site.clientIds].flatMap((id) => config.idpClients.get(id) ?? []),
-  ]
-  return all.filter(
-    (client, index) => all.findIndex(({ provider }) => provider === client.provider) === index,
-  )
-}
-
 export const device = showingRefusals(async (request, services) => {
   const { site, query, browser } = request
   if (!services.config.programmatic_device_login) return request.problem(404, DEVICE_LOGIN_OFF)
-  const guesser = await personAt(request, services, { clients: anyProviderAt(services, site) })
+  // Only the code says which route is meant, so at first a session with any of the host's providers will do.
+  const guesser = await personAt(request, services, { clients: allClientsAt(services.config, site) })
   if (guesser instanceof Response) return guesser
   const typed = query.get('user_code')
   if (!typed) return request.page(codeEntryPage({ host: site.host }))

@@ -1,8 +1,10 @@
+import { accountPath } from '../../http/own-paths.ts'
 import type { Session } from '../../identity/sessions/session.ts'
 import { CHAIN_OR_SESSION_ID } from '../../identity/tokens/programmatic.ts'
 import { userIdOf } from '../../identity/user.ts'
 import { type Access, SHOW_ALL_PARAM } from '../pages/access.ts'
 import { dashboardPage } from '../pages/dashboard.ts'
+import { NO_CSRF_TOKEN, TO_ACCOUNT } from '../pages/error.ts'
 import { providerLabel } from '../pages/format.ts'
 import type { WebRequest } from '../request.ts'
 import { redirect } from '../responses.ts'
@@ -21,7 +23,7 @@ export async function dashboard(request: WebRequest, services: WebServices): Pro
     .filter(({ provider }) => provider !== session?.provider)
     .map((other) => {
       const otherUser = sessions.userOf(other)
-      const href = `/.pomerium/?pomerium_idp_id=${other.idpId}`
+      const href = accountPath(other.idpId)
       return { user: otherUser, providerLabel: providerLabel(config, otherUser), href }
     })
   return request.page(
@@ -68,10 +70,7 @@ export async function revokeOwn(
   const own = request.credentials.token ? undefined : (await request.principal())?.session
   if (!own) return request.askForLogin()
   if (!request.hasCsrfToken(own, request.query)) {
-    return request.problem(403, 'This request has no valid CSRF token, so nothing was changed.', {
-      label: 'Your account',
-      href: '/.pomerium/',
-    })
+    return request.problem(403, NO_CSRF_TOKEN, TO_ACCOUNT)
   }
   const [, sessionId, chainId] = CHAIN_OR_SESSION_ID.exec(request.query.get('id') ?? '') ?? []
   const session = sessionId && (await sessions.get(sessionId, true))
@@ -80,5 +79,5 @@ export async function revokeOwn(
       ? programmatic.revoke(session.id, chainId, 'user')
       : sessions.end(session, 'session_revoked', 'user'))
   }
-  return redirect(`/.pomerium/?pomerium_idp_id=${own.idpId}#access`, [], 303)
+  return redirect(`${accountPath(own.idpId)}#access`, [], 303)
 }

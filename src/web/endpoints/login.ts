@@ -1,9 +1,9 @@
 // The URLs of a browser's login. The steps themselves are in `login`.
 
-import { isFetchedByScript, isNavigation, runsScripts } from '../../http/client.ts'
+import { isFetchedByScript, isNavigation, isXhr, runsScripts } from '../../http/client.ts'
 import { failureReport } from '../../http/listener-report.ts'
+import { PROVIDER_PARAM } from '../../http/own-paths.ts'
 import { authorize } from '../../login/authorize.ts'
-import { PROVIDER_PARAM } from '../../login/choice.ts'
 import { exchangeCode } from '../../login/exchange.ts'
 import { redeemCode } from '../../login/hand-over.ts'
 import { followLoginLink, LOGIN_PATH, otherAccountLink } from '../../login/link.ts'
@@ -18,10 +18,11 @@ import { redirect } from '../responses.ts'
 import type { WebServices } from '../services.ts'
 
 const PROVIDER_RESPONSE_PARAMS = ['code', 'state', 'iss', 'error']
+/** It goes into a URL, and only its start is logged. */
+const MAX_DESCRIPTION_LENGTH = 500
 
 export async function signIn(request: WebRequest, services: WebServices): Promise<Response> {
-  const isXhr = request.headers.get('x-requested-with') === 'XMLHttpRequest'
-  const next = await authorize(services, request.browser, request.query, { isXhr })
+  const next = await authorize(services, request.browser, request.query, { isXhr: isXhr(request.headers) })
   if (next.kind === 'needs-navigation') return request.askForLogin()
   if (next.kind === 'choice') return request.page(chooserPage(next))
   if (next.kind !== 'to-provider') return respond(request, services, next)
@@ -101,8 +102,11 @@ function explain(request: WebRequest, { status, cause, login }: Failure): Respon
 
 /** A cross-site POST, as in Apple's `form_post`, comes without SameSite cookies. The GET after it has them. */
 async function repeatAsGet(request: WebRequest): Promise<Response> {
-  const params = [...(await request.params())].filter(([name]) => PROVIDER_RESPONSE_PARAMS.includes(name))
+  const sent = await request.params()
+  const params = [...sent].filter(([name]) => PROVIDER_RESPONSE_PARAMS.includes(name))
   if (params.length > 0) {
+    const description = sent.get('error_description')?.slice(0, MAX_DESCRIPTION_LENGTH)
+    if (description) params.push(['error_description', description])
     return redirect(`${request.site.origin}${request.path}?${new URLSearchParams(params)}`, [], 303)
   }
   const cause =

@@ -1,6 +1,7 @@
 // The endpoints that an OAuth client calls. Those that its user sees are in `consent.ts`.
 
 import { describeError, UnavailableError } from '../../common/errors.ts'
+import { parseJson } from '../../common/objects.ts'
 import { digest } from '../../crypto/keys.ts'
 import {
   CLI_CLIENT_ID,
@@ -9,12 +10,13 @@ import {
   DEVICE_PAGE_PATH,
   RESOURCE_METADATA_PATH,
 } from '../../http/oauth-paths.ts'
-import { PROVIDER_PARAM } from '../../login/choice.ts'
-import { OAuthError, required } from '../../oauth/error.ts'
+import { PATH_PARAM, PROVIDER_PARAM } from '../../http/own-paths.ts'
+import { scriptWishes } from '../../login/script-wishes.ts'
+import { OAuthError } from '../../oauth/error.ts'
 import { resourceMetadata, serverMetadata } from '../../oauth/metadata.ts'
+import { required } from '../../oauth/params.ts'
 import { grantTokens } from '../../oauth/token.ts'
 import type { WebRequest } from '../request.ts'
-import { PATH_PARAM, scriptWishes } from '../script-wishes.ts'
 import type { WebServices } from '../services.ts'
 
 const MAX_WISHES_LENGTH = 1024
@@ -97,13 +99,7 @@ export const register = jsonEndpoint(async (request, { config, oauth, clock }) =
   if (!config.flags.mcp_dynamic_client_registration) {
     throw off('Registration is turned off by runtime_flags.mcp_dynamic_client_registration.')
   }
-  const body = await bodyOf(request)
-  let json: unknown
-  try {
-    json = JSON.parse(body)
-  } catch {
-    // It is refused like any other value that is not an object.
-  }
+  const json = parseJson(await bodyOf(request))
   return (await oauth()).clients.register(request.site.origin, json, clock())
 }, 201)
 

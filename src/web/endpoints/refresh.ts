@@ -1,4 +1,5 @@
 import { describeError, UnavailableError } from '../../common/errors.ts'
+import { CHALLENGE } from '../../http/refusal.ts'
 import type { WebRequest } from '../request.ts'
 import type { WebServices } from '../services.ts'
 
@@ -19,5 +20,5 @@ export async function refresh(
     return failure(503, 'Service Unavailable', description, { 'retry-after': '2' })
   }
   const description = 'Send a live refresh token as "Authorization: Pomerium <token>", or sign in again.'
-  return failure(401, 'Unauthenticated', description, { 'www-authenticate': 'Pomerium' })
+  return failure(401, 'Unauthenticated', description, { 'www-authenticate': CHALLENGE })
 }

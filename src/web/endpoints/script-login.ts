@@ -1,11 +1,11 @@
-import { isLoopback } from '../../common/text.ts'
-import { PROVIDER_PARAM } from '../../login/choice.ts'
+import { PROVIDER_PARAM } from '../../http/own-paths.ts'
+import { NO_PROVIDER } from '../../login/hosts.ts'
 import { withAnyOf } from '../../login/login-request.ts'
+import { scriptWishes } from '../../login/script-wishes.ts'
 import { scriptLoginUrl } from '../../login/start.ts'
-import { tokenTarget } from '../../routing/redirects.ts'
+import { isLoopbackApp, tokenTarget } from '../../routing/redirects.ts'
 import type { WebRequest } from '../request.ts'
 import { plainText } from '../responses.ts'
-import { scriptWishes } from '../script-wishes.ts'
 import type { WebServices } from '../services.ts'
 
 /** Gives a script the URL at which its user signs in. The tokens then go to the script's listener. */
@@ -26,9 +26,7 @@ export function scriptLogin(request: WebRequest, services: WebServices): Respons
       400,
     )
   }
-  const { host, hostname } = new URL(returnTo)
-  const isRouteHost = URL.parse(services.table.originOf(host) ?? '')?.host === host
-  if (isLoopback(hostname) && isRouteHost) {
+  if (isLoopbackApp(services.table, returnTo)) {
     return plainText(
       'pomerium_redirect_uri is an app behind Limen, which must not get tokens. Listen on another port.\n',
       400,
@@ -39,7 +37,7 @@ export function scriptLogin(request: WebRequest, services: WebServices): Respons
     return plainText(`${PROVIDER_PARAM} names no provider that this route accepts.\n`, 422)
   }
   if (clients.length === 0) {
-    return plainText('No identity provider is configured, so nobody can sign in.\n', 404)
+    return plainText(`${NO_PROVIDER}\n`, 404)
   }
   return plainText(scriptLoginUrl(services, site.origin, { returnTo, ...withAnyOf(clients), stepUp }))
 }

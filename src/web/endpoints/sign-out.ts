@@ -7,6 +7,7 @@ import { anyClientAt } from '../../login/hosts.ts'
 import { backChannelLogout, frontChannelLogout, omitsIssuer } from '../../login/provider-logout.ts'
 import { afterProviderLogout, continueSignOut, endSessions, finishSignOut } from '../../login/sign-out.ts'
 import { SIGN_OUT_PATH } from '../../login/sign-out-ticket.ts'
+import { NO_CSRF_TOKEN } from '../pages/error.ts'
 import { confirmSignOutPage, signedOutPage } from '../pages/sign-out.ts'
 import type { WebRequest } from '../request.ts'
 import { redirect } from '../responses.ts'
@@ -67,11 +68,7 @@ async function fromUser(request: WebRequest, services: WebServices): Promise<Res
     isByToken || headers.get('sec-fetch-site') === 'same-origin' || request.hasCsrfToken(session, params)
   if (!isIntended) {
     if (request.method === 'GET') return confirm(request, services, session, target)
-    return request.problem(
-      403,
-      'This request has no valid CSRF token, so nothing was changed.',
-      SIGN_OUT_ACTION,
-    )
+    return request.problem(403, NO_CSRF_TOKEN, SIGN_OUT_ACTION)
   }
 
   const switchesAccount = params.has('switch_account')

@@ -1,9 +1,9 @@
-import { isRecord } from '../../common/text.ts'
-import { shortfallsOf, stepUpChallenge } from '../../http/step-up.ts'
+import { isRecord } from '../../common/objects.ts'
+import { PROVIDER_PARAM } from '../../http/own-paths.ts'
+import { meetsStepUp, stepUpChallenge } from '../../http/step-up.ts'
 import { mayBeCredential } from '../../identity/user.ts'
-import { PROVIDER_PARAM } from '../../login/choice.ts'
+import { scriptWishes } from '../../login/script-wishes.ts'
 import type { WebRequest } from '../request.ts'
-import { scriptWishes } from '../script-wishes.ts'
 import type { WebServices } from '../services.ts'
 
 /** A script may name the path that it is about to call, to learn whether its login will do there. */
@@ -17,7 +17,7 @@ export async function user(request: WebRequest, services: WebServices): Promise<
   if (session && (isForRoute || namesProvider) && !clients.some(({ id }) => id === session.idpId)) {
     return request.unauthenticated({ message: 'That needs a login with another provider or client.' })
   }
-  if (session && isForRoute && stepUp && shortfallsOf(stepUp, authentication, clock()).length > 0) {
+  if (session && isForRoute && stepUp && !meetsStepUp(stepUp, authentication, clock())) {
     const message = 'That needs a more recent or a stronger login.'
     return request.unauthenticated({ message, challenge: stepUpChallenge(stepUp) })
   }

@@ -1,8 +1,11 @@
+import { parseJson } from '../../common/objects.ts'
 import { preferredFormat } from '../../http/accept.ts'
+import { accountPath } from '../../http/own-paths.ts'
 import type { Session } from '../../identity/sessions/session.ts'
 import { userIdOf } from '../../identity/user.ts'
 import { isDeviceType } from '../../policy/criteria/device.ts'
 import { CREDENTIAL_HEADER, webauthnPage } from '../pages/devices.ts'
+import { TO_ACCOUNT } from '../pages/error.ts'
 import type { WebRequest } from '../request.ts'
 import { redirect } from '../responses.ts'
 import type { WebServices } from '../services.ts'
@@ -42,7 +45,8 @@ export async function webauthn(request: WebRequest, services: WebServices): Prom
   }
   // Limen's pages use the header, since Envoy may not pass the body on.
   const inHeader = request.headers.get(CREDENTIAL_HEADER)
-  const answer = parseJson(inHeader ?? params.get(`${action}_response`))
+  // The ceremony checks the shape, and refuses anything that is malformed.
+  const answer = parseJson(inHeader ?? params.get(`${action}_response`) ?? '') as never
   const outcome = await (action === 'register'
     ? ceremony.register(answer, labelOf(request))
     : ceremony.authenticate(answer))
@@ -60,17 +64,8 @@ async function remove(
   id: string,
 ): Promise<Response> {
   const removed = await devices.remove({ userId: userIdOf(session), id })
-  if (removed) return redirect('/.pomerium/')
-  return request.problem(404, 'You have no such device.', { label: 'Your account', href: '/.pomerium/' })
-}
-
-/** The ceremony checks the shape, and refuses `null` like anything else that is malformed. */
-function parseJson(text: string | null) {
-  try {
-    return JSON.parse(text ?? '')
-  } catch {
-    return null
-  }
+  if (removed) return redirect(accountPath(session.idpId))
+  return request.problem(404, 'You have no such device.', TO_ACCOUNT)
 }
 
 const BROWSERS = { Edge: /Edg\//, Firefox: /Firefox\/|FxiOS/, Chrome: /Chrome\/|CriOS/, Safari: /Safari\// }

@@ -1,5 +1,6 @@
 import { DEVICE_AUTHORIZATION_PATH, REVOCATION_PATH, TOKEN_PATH } from '../../http/oauth-paths.ts'
 import { redirectUriOf } from '../../login/hosts.ts'
+import { SIGN_OUT_PATH } from '../../login/sign-out-ticket.ts'
 import type { WebRequest } from '../request.ts'
 import type { WebServices } from '../services.ts'
 import { OPEN_CORS } from './jwks.ts'
@@ -14,7 +15,7 @@ export function wellKnown({ site: { origin } }: WebRequest, { config, table }: W
       isDedicatedAuthenticateHost,
     }),
     jwks_uri: `${origin}/.well-known/pomerium/jwks.json`,
-    frontchannel_logout_uri: `${origin}/.pomerium/sign_out`,
+    frontchannel_logout_uri: origin + SIGN_OUT_PATH,
     backchannel_logout_uri: `${origin}/.pomerium/backchannel_logout`,
     api_refresh_endpoint: isDedicatedAuthenticateHost
       ? `${authenticateOrigin}/api/v1/refresh`

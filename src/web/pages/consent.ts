@@ -1,5 +1,5 @@
 import { html } from 'hono/html'
-import { isLocalHost } from '../../common/text.ts'
+import { isLocalHost } from '../../common/hosts.ts'
 import { DEVICE_PAGE_PATH } from '../../http/oauth-paths.ts'
 import type { User } from '../../identity/user.ts'
 import type { Client } from '../../oauth/clients.ts'

@@ -1,8 +1,10 @@
 import { html } from 'hono/html'
+import { WEBAUTHN_PATH } from '../../http/own-paths.ts'
 import type { Device } from '../../identity/devices/devices.ts'
 import { type Session, tokenExpiryLimit } from '../../identity/sessions/session.ts'
 import { claimText } from '../../identity/tokens/assertions.ts'
 import { mayBeCredential, type User } from '../../identity/user.ts'
+import { SIGN_OUT_PATH } from '../../login/sign-out-ticket.ts'
 import { type Access, accessLists } from './access.ts'
 import { ceremonyButtons, ceremonyScript } from './devices.ts'
 import { accountName, fitting, moment, row, shown } from './format.ts'
@@ -48,7 +50,7 @@ export function dashboardPage(details: Dashboard): Page {
   const content = html`<section class="row">
 <div class="avatar" aria-hidden="true">${[...heading][0]?.toUpperCase()}</div>
 <div class="grow"><h1>${heading}</h1><div class="soft">${user.serviceAccount ? 'Service account' : shown(user.email)}</div></div>
-${session && postButton('/.pomerium/sign_out', { csrf_token: csrfToken }, html`<button>Sign out</button>`)}
+${session && postButton(SIGN_OUT_PATH, { csrf_token: csrfToken }, html`<button>Sign out</button>`)}
 </section>
 ${otherAccounts(details)}
 ${profile(details)}
@@ -127,7 +129,7 @@ ${session.deviceIds.includes(device.id) && html`<span class="tag">In use</span>`
 ${device.approved && html`<span class="tag">Approved</span>`}
 ${device.type === 'enclave_only' && html`<span class="tag">Built in</span>`}
 <div><code>${device.id}</code></div><div class="small">Added ${moment(device.createdAtMs, nowMs)}</div></div>
-${postButton('/.pomerium/webauthn', fields, html`<button class="danger">Remove</button>`)}</li>`
+${postButton(WEBAUTHN_PATH, fields, html`<button class="danger">Remove</button>`)}</li>`
   }
   return html`<section><h2>Devices</h2>
 ${devices.length > 0 ? html`<ul class="list">${devices.map(item)}</ul>` : html`<p class="soft">You have no devices. Some apps open only on a registered one.</p>`}

@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { html } from 'hono/html'
+import { WEBAUTHN_PATH } from '../../http/own-paths.ts'
 import type { Device } from '../../identity/devices/devices.ts'
 import { type Html, type Inline, inline, type Page } from './layout.ts'
 
@@ -74,7 +75,7 @@ export function ceremonyButtons(details: {
     ...(target && { pomerium_redirect_uri: target }),
   })
   const canVerify = !!challenges?.requestOptions.allowCredentials?.length
-  return html`<div id="ceremony" data-url="/.pomerium/webauthn?${query}" data-challenges="${challenges && JSON.stringify(challenges)}">
+  return html`<div id="ceremony" data-url="${WEBAUTHN_PATH}?${query}" data-challenges="${challenges && JSON.stringify(challenges)}">
 <div class="actions row">
 ${canVerify && html`<button class="primary" value="authenticate">Verify device</button>`}
 <button class="${challenges && !canVerify ? 'primary' : ''}" value="register">Register device</button>

@@ -1,7 +1,9 @@
 import { html } from 'hono/html'
+import { ACCOUNT_PATH } from '../../http/own-paths.ts'
 import type { Refusal } from '../../http/refusal.ts'
 import { STEP_UP_ERROR } from '../../http/step-up.ts'
 import type { User } from '../../identity/user.ts'
+import { SIGN_OUT_PATH } from '../../login/sign-out-ticket.ts'
 import { accountName, shown } from './format.ts'
 import { type Html, type Page, postButton } from './layout.ts'
 
@@ -9,6 +11,9 @@ export interface Action {
   label: string
   href: string
 }
+
+export const TO_ACCOUNT: Action = { label: 'Your account', href: ACCOUNT_PATH }
+export const NO_CSRF_TOKEN = 'This request has no valid CSRF token, so nothing was changed.'
 
 interface Account {
   user: User
@@ -75,7 +80,7 @@ ${hasUnsentForm && keepInput}`
 function accountActions({ csrfToken, returnTo }: Account) {
   const fields = { switch_account: 'true', csrf_token: csrfToken, pomerium_redirect_uri: returnTo }
   return html`<div class="actions row">
-${postButton('/.pomerium/sign_out', fields, html`<button class="primary">Switch account</button>`)}
+${postButton(SIGN_OUT_PATH, fields, html`<button class="primary">Switch account</button>`)}
 <a class="button" href="/.pomerium/">Your account</a>
 </div>`
 }

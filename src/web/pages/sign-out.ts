@@ -1,5 +1,6 @@
 import { html } from 'hono/html'
 import type { User } from '../../identity/user.ts'
+import { SIGN_OUT_PATH } from '../../login/sign-out-ticket.ts'
 import { accountName } from './format.ts'
 import { type Page, postButton } from './layout.ts'
 
@@ -15,7 +16,7 @@ export function confirmSignOutPage(details: {
 ${user && html`<p>You are signed in as <strong>${accountName(user)}</strong>.</p>`}
 <p>This ends your session in every app that shares it, and in the scripts that you signed in with it.</p>
 <div class="actions row">
-${postButton('/.pomerium/sign_out', fields, html`<button class="primary">Sign out</button>`)}
+${postButton(SIGN_OUT_PATH, fields, html`<button class="primary">Sign out</button>`)}
 <a class="button" href="/">Cancel</a>
 </div>
 </section>`

@@ -96,6 +96,7 @@ export function devices(useConfig) {
     await user.page.goto(stack.url('app', '/.pomerium/'))
     await user.page.getByText(await deviceIdOf(user)).waitFor()
     await press(user.page, 'Remove')
+    expect(user.page.url()).toContain('pomerium_idp_id=')
     await user.page.getByText('You have no devices').waitFor()
     for (const page of [user.page, second]) {
       await page.goto(stack.url('wiki', '/'))

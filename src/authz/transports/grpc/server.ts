@@ -1,5 +1,6 @@
 import type { Http2Server } from 'node:http2'
 import { type handleUnaryCall, type Metadata, Server, ServerCredentials, status } from '@grpc/grpc-js'
+import { MIB } from '../../../common/memory.ts'
 import type { Config } from '../../../config/config.ts'
 import { AuthorizationDefinition } from '../../../gen/envoy/service/auth/v3/external_auth.ts'
 import {
@@ -24,7 +25,7 @@ interface Handlers {
 
 const PROCESS_METHOD = '/envoy.service.ext_proc.v3.ExternalProcessor/Process'
 
-const ROOM_FOR_HEADERS = 1024 * 1024
+const ROOM_FOR_HEADERS = MIB
 
 const unchanged = (bytes: Buffer): Buffer => bytes
 

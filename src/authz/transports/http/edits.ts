@@ -2,7 +2,7 @@
 
 import type { Config } from '../../../config/config.ts'
 import type { RequestHeaders } from '../../../http/client.ts'
-import { TOKEN_HEADER } from '../../../identity/credentials.ts'
+import { TOKEN_HEADER } from '../../../http/own-paths.ts'
 import type { Header, RequestEdits } from '../../check.ts'
 import { ASSERTION_HEADER, EMAIL_VERIFIED_HEADER } from '../../identity-headers.ts'
 import type { ProxyContract } from './proxies.ts'

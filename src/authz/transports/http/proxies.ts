@@ -3,7 +3,7 @@
 
 import { SetupError } from '../../../common/errors.ts'
 import type { RequestHeaders } from '../../../http/client.ts'
-import { PAGE_STATUS } from '../../../http/envoy-contract.ts'
+import { ENVOY_PREFIX, PAGE_STATUS } from '../../../http/envoy-contract.ts'
 
 export interface Original {
   method: string
@@ -74,8 +74,6 @@ const BY_PATH = new Map([
   ['/caddy', caddy],
   ['/traefik', traefik],
 ])
-
-const ENVOY_PREFIX = '/envoy'
 
 /** Envoy appends the client's path, so nothing after its prefix may name another proxy. Caddy appends the query. */
 export function proxyAt(url: string): { proxy: ProxyContract; rest: string } | undefined {
