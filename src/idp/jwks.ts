@@ -1,5 +1,5 @@
 import type { JSONWebKeySet } from 'jose'
-import { JWKSMultipleMatchingKeys, JWKSNoMatchingKey } from 'jose/errors'
+import { JWKSMultipleMatchingKeys, JWKSNoMatchingKey, JWSSignatureVerificationFailed } from 'jose/errors'
 import { createLocalJWKSet } from 'jose/jwks/local'
 import { type JWTVerifyOptions, jwtVerify } from 'jose/jwt/verify'
 import { type Clock, MINUTE_MS } from '../common/clock.ts'
@@ -11,7 +11,7 @@ import { type ProviderFetch, readJson } from './replies.ts'
 
 export const CLOCK_LEEWAY_SECONDS = 60
 const MAX_AGE_MS = 10 * MINUTE_MS
-/** Anyone can send a token with an unknown key id, so the refetch that it causes is rate-limited. */
+/** Anyone can send a token that no known key fits, so the refetch that it causes is rate-limited. */
 const REFETCH_INTERVAL_MS = 5000
 
 /** A Kubernetes API server answers 406 to a request for plain JSON alone. */
@@ -47,21 +47,30 @@ export class ProviderKeys {
     this.#keys = new CachedDocument(clock, async () => createLocalJWKSet(await load()))
   }
 
-  /** `fromProvider`: the token came straight from the provider, so an unknown key is surely a new one. */
+  /** `fromProvider`: the token came straight from the provider, so if no key fits, there is surely a new one. */
   async verify(token: string, options: JWTVerifyOptions, fromProvider: boolean): Promise<Claims> {
     const checks = { ...options, clockTolerance: CLOCK_LEEWAY_SECONDS, currentDate: new Date(this.#clock()) }
     try {
-      return await verifyWith(await this.#keys.latest(MAX_AGE_MS), token, checks).catch(async (error) => {
-        const isRateLimited = !fromProvider && this.#clock() - this.#refetchedAtMs < REFETCH_INTERVAL_MS
-        if (!(error instanceof JWKSNoMatchingKey) || isRateLimited) throw error
-        this.#refetchedAtMs = this.#clock()
-        return verifyWith(await this.#keys.recent(0), token, checks)
-      })
+      return await verifyWith(await this.#keys.latest(MAX_AGE_MS), token, checks).catch(async (error) =>
+        verifyWith(await this.#keysAfter(error, fromProvider), token, checks),
+      )
     } catch (error) {
       throw error instanceof UnavailableError
         ? error
         : new ProviderRefusal(`invalid token: ${describeError(error)}`)
     }
+  }
+
+  /** Fetches the keys anew if that could mend `error`. Some providers give a new key the old one's id, or none. */
+  async #keysAfter(error: unknown, fromProvider: boolean): Promise<KeySet> {
+    const isUnknown = error instanceof JWKSNoMatchingKey
+    const mayBeReplaced =
+      error instanceof JWSSignatureVerificationFailed || error instanceof JWKSMultipleMatchingKeys
+    const isRateLimited = !fromProvider && this.#clock() - this.#refetchedAtMs < REFETCH_INTERVAL_MS
+    if (!(isUnknown || mayBeReplaced) || isRateLimited) throw error
+    this.#refetchedAtMs = this.#clock()
+    // A stranger's wrong signature is far more likely a forgery than a new key, so an outage does not excuse it.
+    return this.#keys.recent(0).catch((outage) => Promise.reject(isUnknown || fromProvider ? outage : error))
   }
 }
 

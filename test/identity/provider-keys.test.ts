@@ -1,0 +1,56 @@
+import { generateKeyPairSync } from 'node:crypto'
+import { SignJWT } from 'jose'
+import { expect, test } from 'vitest'
+import { UnavailableError } from '../../src/common/errors.ts'
+import { ProviderKeys } from '../../src/idp/jwks.ts'
+
+function newKey(kid) {
+  const { publicKey, privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' })
+  return {
+    jwk: { ...publicKey.export({ format: 'jwk' }), kid },
+    token: new SignJWT({ sub: 'ann' }).setProtectedHeader({ alg: 'ES256', kid }).sign(privateKey),
+  }
+}
+
+/** The keys have been fetched once. */
+async function setUp(...published) {
+  const provider = { published, fetches: 0, nowMs: 0 }
+  async function load() {
+    provider.fetches++
+    if (!provider.published) throw new UnavailableError('provider', 'it is down')
+    return { keys: provider.published.map(({ jwk }) => jwk) }
+  }
+  const keys = new ProviderKeys(load, () => provider.nowMs)
+  const outcome = async ({ token }, fromProvider = false) =>
+    keys.verify(await token, {}, fromProvider).then(
+      () => 'valid',
+      (error) => (error instanceof UnavailableError ? 'outage' : 'refused'),
+    )
+  expect(await outcome(published[0])).toBe('valid')
+  return { provider, outcome }
+}
+
+test.each([
+  ['the same id', ['only']],
+  ['no id', [undefined]],
+  ['no id, among several', [undefined, undefined]],
+])('a new key with %s is fetched at once', async (_, ids) => {
+  const { provider, outcome } = await setUp(...ids.map(newKey))
+  provider.published = ids.map(newKey)
+  expect([await outcome(provider.published[0]), provider.fetches]).toEqual(['valid', 2])
+})
+
+test("strangers' wrong signatures cause one fetch in five seconds", async () => {
+  const { provider, outcome } = await setUp(newKey('only'))
+  for (const nowMs of [0, 1, 4999, 5000]) {
+    provider.nowMs = nowMs
+    expect(await outcome(newKey('only'))).toBe('refused')
+  }
+  expect(provider.fetches).toBe(3)
+})
+
+test("during an outage, a wrong signature is refused unless it is the provider's own", async () => {
+  const { provider, outcome } = await setUp(newKey('only'))
+  provider.published = undefined
+  expect([await outcome(newKey('only')), await outcome(newKey('only'), true)]).toEqual(['refused', 'outage'])
+})
