@@ -16,6 +16,8 @@ import { type Claims, ProviderRefusal } from './provider.ts'
 import { type ProviderFetch, readJson } from './replies.ts'
 import { readTokenFile } from './token-file.ts'
 
+const EXPIRED = 'it has expired'
+
 const SERVICE_ACCOUNT_FOLDER = '/var/run/secrets/kubernetes.io/serviceaccount'
 const NEEDS_A_POD = "Run Limen in a pod that has its service account's token mounted."
 const CHECK_ISSUER = "Set issuer to the tokens' iss. If it has no discovery document, set jwks_url too."
@@ -62,13 +64,15 @@ export class TrustedIssuers {
       requiredClaims: ['exp'],
     }
     const claims = await keys.verify(token, checks, false).catch((error) => {
-      if (!(error instanceof ProviderRefusal) || !error.message.includes('"aud"')) throw error
+      if (!(error instanceof ProviderRefusal)) throw error
+      if (error.message.includes('"exp" claim timestamp')) throw new ProviderRefusal(EXPIRED)
+      if (!error.message.includes('"aud"')) throw error
       throw new ProviderRefusal(error.message, {
         description: safeDescription(JSON.stringify(claimsIn(token).aud)),
       })
     })
     // The leeway is for a token that is a moment too new. A job can always get another.
-    if (clock() >= Number(claims.exp) * SECOND_MS) throw new ProviderRefusal('it has expired')
+    if (clock() >= Number(claims.exp) * SECOND_MS) throw new ProviderRefusal(EXPIRED)
     if (typeof claims.sub !== 'string' || claims.sub === '') throw new ProviderRefusal('it has no sub')
     if (claims.events || claims.cnf) throw new ProviderRefusal('it reports an event, or is bound to a key')
     return { issuer, claims }

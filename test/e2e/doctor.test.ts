@@ -65,6 +65,27 @@ test('prints a line for each thing, beside a running Limen, and signs nobody in'
 })
 
 describe('the provider', () => {
+  test('needs a redirect URI only for a host that people can open', async () => {
+    const redirectsWith = async (...or) => {
+      const route = {
+        from: 'https://deploy.limen.localhost',
+        to: stack.upstream.url,
+        bearer_token_format: 'jwt',
+      }
+      const issuer = stack.limen.config.idp_provider_url
+      const { of } = await examine({
+        authenticate_service_url: undefined,
+        identity_providers: { ci: { issuer, audiences: ['deploy'] } },
+        routes: [{ ...route, policy: { allow: { or: [{ provider: 'ci' }, ...or] } } }],
+      })
+      return of('redirect URI')
+    }
+    expect([await redirectsWith(), await redirectsWith({ domain: 'example.com' })]).toEqual([
+      [],
+      matching(/^broken/),
+    ])
+  })
+
   test.each([
     [{ idp_client_secret: 'wrong secret' }, /^broken client: limen is refused.*idp_client_secret/],
     [

@@ -6,16 +6,36 @@ describe.each(['current', 'oldest'])('response headers, on the %s Envoy', async 
   const stack = useStack(() => ({ routes: [] }), { env: { LIMEN_ENVOY: await envoyBinary(which) } })
   const inner = () => `http://127.0.0.1:${stack.upstream.port}`
 
-  async function answerWith(route, headers) {
+  async function answerWith(route, headers, path = '/') {
     const open = { from: stack.url('app'), to: inner(), allow_public_unauthenticated_access: true }
     await stack.limen.reconfigure({ routes: [{ ...open, ...route }] })
     const query = new URLSearchParams(headers.map((line) => ['header', line]))
-    return (await stack.get('app', `/?${query}`)).headers
+    return (await stack.get('app', `${path}?${query}`)).headers
   }
 
   test("a redirect to the app's own address becomes public", async () => {
     const { location } = await answerWith({}, [`location:${inner()}/next`])
     expect(location).toBe(`${stack.url('app')}/next`)
+  })
+
+  test.each([
+    ['', '/'],
+    ['?a=1', '/?a=1'],
+    ['#top', '/#top'],
+  ])('so does one to that address with %j and no path', async (rest, path) => {
+    expect((await answerWith({}, [`location:${inner()}${rest}`])).location).toBe(stack.url('app') + path)
+  })
+
+  test('a redirect elsewhere stays as it is', async () => {
+    for (const location of ['https://other.example', `${inner()}0`, '/a?b=http://c']) {
+      expect((await answerWith({}, [`location:${location}`])).location).toBe(location)
+    }
+  })
+
+  test.each(['/docs/', '//docs/'])('%s stays under a prefix that has no final slash', async (path) => {
+    const route = { prefix: '/wiki', prefix_rewrite: '/' }
+    const { location } = await answerWith(route, [`location:${inner()}${path}`], '/wiki')
+    expect(location).toBe(`${stack.url('app')}/wiki/docs/`)
   })
 
   test('a written rule applies without a redirect, and once', async () => {

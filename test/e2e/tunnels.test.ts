@@ -330,6 +330,23 @@ describe('limen tcp', () => {
     }
   })
 
+  test('names a proxy that refuses it, but not its password', async () => {
+    const server = http.createServer().on('connect', (_, socket) => socket.end('HTTP/1.1 407 No\r\n\r\n'))
+    const proxy = `127.0.0.1:${stack.own(await serveOnLoopback(server)).port}`
+    const commands = [
+      ['login', stack.url('api')],
+      ['tcp', `tcp+${stack.url('api')}/public.internal:7`, '--listen', '-'],
+    ]
+    for (const args of commands) {
+      const variables = { https_proxy: `ann:hunter2@${proxy}`, no_proxy: '' }
+      const child = terminal(stack).run(process.execPath, [LIMEN, ...args], variables)
+      await expect
+        .poll(() => child.stderr)
+        .toMatch(new RegExp(`through the proxy ${proxy}: .*407.*https_proxy`, 's'))
+      expect(child.stderr).not.toContain('hunter2')
+    }
+  })
+
   test('is on the routes page and in its API, and limen explain and doctor know tunnels', async () => {
     const browser = await stack.signIn()
     const command = `limen tcp tcp+${stack.url('api')}/echo.internal:7`

@@ -296,3 +296,9 @@ describe('kubernetes:///', () => {
     await expect(verify({ iss: CLUSTER })).rejects.toThrow('KUBERNETES_SERVICE_HOST is not set')
   })
 })
+
+test.each([1, 600])('a token that expired %i seconds ago is logged as that', async (seconds) => {
+  const { present, logged } = setUp()
+  await present(tokenOf({ exp: NOW - seconds }))
+  expect(logged).toContainEqual(expect.objectContaining({ error: 'it has expired' }))
+})

@@ -21,7 +21,10 @@ interface Rule {
 const asText = (rules: Rule[]): string | undefined =>
   rules.map(({ header, prefix, value }) => `${header}\n${prefix}\n${value}\n`).join('') || undefined
 
-const rewriter = (key: 'written' | 'redirects') =>
+/** Lua for the text that a rule's prefix is compared with. A URL without a path stands for its root. */
+const COMPARED = { written: 'value', redirects: 'value:gsub("^(%a+://[^/?#]+)%f[?#%z]", "%1/")' }
+
+const rewriter = (key: keyof typeof COMPARED) =>
   typed('extensions.filters.http.lua.v3.Lua', {
     default_source_code: {
       inline_string: String.raw`
@@ -31,7 +34,8 @@ function envoy_on_response(handle)
     local values = {}
     for index = 0, headers:getNumValues(name) - 1 do
       local value = headers:getAtIndex(name, index)
-      if value:sub(1, #prefix) == prefix then value = start .. value:sub(#prefix + 1) end
+      local compared = ${COMPARED[key]}
+      if compared:sub(1, #prefix) == prefix then value = start .. compared:sub(#prefix + 1) end
       table.insert(values, value)
     end
     headers:remove(name)
@@ -80,15 +84,16 @@ function publicRedirects(route: Route): Rule[] {
   const keepsSlash = match.kind === 'prefix' && (innerPath?.endsWith('/') || !match.text.endsWith('/'))
   const hasOneWayBack = !isWildcard(from) && !regex_rewrite_pattern && (!innerPath || keepsSlash)
   if (!hasOneWayBack) return []
-  const value = formatOrigin(from) + (innerPath ? match.text : '/')
+  const [inner, outer] = innerPath ? [innerPath, match.text] : ['/', '/']
+  // With `/wiki` rewritten to `/`, the app gets `/wiki/docs` as `//docs`, and may answer with either spelling.
+  const lacksSlash = inner.endsWith('/') && !outer.endsWith('/')
+  const paths = lacksSlash ? [`${inner}/`, inner] : [inner]
+  const value = formatOrigin(from) + outer + (lacksSlash ? '/' : '')
   const hosts = new Set(to?.map(({ url }) => url.host || 'localhost'))
   // The app takes the scheme from its own listener, or else from X-Forwarded-Proto.
-  return [...hosts].flatMap((host) =>
-    ['http', 'https'].map((scheme) => ({
-      header: 'location',
-      prefix: `${scheme}://${host}${innerPath ?? '/'}`,
-      value,
-    })),
+  const origins = [...hosts].flatMap((host) => [`http://${host}`, `https://${host}`])
+  return origins.flatMap((origin) =>
+    paths.map((path) => ({ header: 'location', prefix: origin + path, value })),
   )
 }
 
