@@ -37,6 +37,9 @@ const { output } = await build({
     report(level === 'warn' ? 'error' : level, log)
   },
 })
+// The bundler leaves a tagged template as it is.
+const wide = output.find(({ code = '' }) => /[^\0-\xff]/.test(code))
+if (wide) throw new Error(`${wide.fileName} has a character past Latin-1. In a page, write it as an entity.`)
 writeFileSync(
   join(ROOT, 'dist/LICENSES.txt'),
   licenseNotices(output.flatMap(({ moduleIds = [] }) => moduleIds)),

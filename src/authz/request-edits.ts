@@ -20,7 +20,7 @@ export interface ProtectedHeaders {
   names: readonly string[]
   /** Matches the other names that the upstream could take for one that Limen sets. */
   pattern: RegExp
-  /** Matches those, and any name with odd punctuation. This one test clears nearly every header. */
+  /** Matches those, and any name with odd punctuation. Most headers fail this one test, and need no other. */
   suspect: RegExp
   /** The route sets or removes headers of its own, and so has the last word on any that Limen sets. */
   mayOverlap: boolean

@@ -1,6 +1,5 @@
 import type { Config } from '../config/config.ts'
-import type { Workload } from '../kubernetes/istio.ts'
-import { bodyNotes } from '../kubernetes/istio.ts'
+import { bodyNotes, type Workload } from '../kubernetes/istio.ts'
 import { waypointResources } from '../kubernetes/waypoint.ts'
 import { print, remark } from './output.ts'
 import { comment, indented, toYaml } from './yaml.ts'

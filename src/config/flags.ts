@@ -14,10 +14,21 @@ export type Flags = typeof DEFAULT_FLAGS
 
 export function readFlags(settings: Settings, problems: Problems): Flags {
   const flags = { ...DEFAULT_FLAGS }
+  const seen = new Set<keyof Flags>()
   for (const [written, value] of Object.entries(settings.runtime_flags ?? {})) {
     const name = written.toLowerCase()
     if (Object.hasOwn(flags, name)) {
-      flags[name as keyof typeof flags] = value
+      const flag = name as keyof Flags
+      const isRepeat = seen.has(flag)
+      if (isRepeat) {
+        problems.warn(
+          ['runtime_flags', written],
+          'is set twice, and off wins',
+          'Keep one of the two spellings.',
+        )
+      }
+      flags[flag] = value && (!isRepeat || flags[flag])
+      seen.add(flag)
     } else {
       const fix = suggestion(name, Object.keys(flags))
       problems.warn(['runtime_flags', written], 'is ignored: Limen has no such flag', fix)

@@ -3,8 +3,7 @@
 
 import type { Purpose } from './checks.ts'
 import type { Config } from './config.ts'
-import type { Problems } from './problems.ts'
-import { writtenKey } from './problems.ts'
+import { type Problems, writtenKey } from './problems.ts'
 import type { PlacedRoute } from './routes.ts'
 
 const NEEDS_GRPC = "Serve it from a Limen without forward_auth_address, over Envoy's gRPC ext_authz."

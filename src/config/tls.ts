@@ -1,7 +1,6 @@
 import { createPrivateKey, X509Certificate } from 'node:crypto'
 import type { Config, KeyPair, Settings } from './config.ts'
-import type { Path, Problems } from './problems.ts'
-import { writtenKey } from './problems.ts'
+import { type Path, type Problems, writtenKey } from './problems.ts'
 import type { Reader } from './reader.ts'
 import { certificates, privateKey } from './schema/key-types.ts'
 import { MTLS } from './schema/sections.ts'

@@ -1,5 +1,6 @@
-import { MIB } from '../common/memory.ts'
 // What the Envoy config that Limen writes and the code that answers its checks must agree on.
+
+import { MIB } from '../common/memory.ts'
 
 /** Paths that Limen answers itself on every host. */
 export const RESERVED_PATHS = ['/ping', '/healthz', '/.pomerium', '/.well-known/pomerium']

@@ -30,7 +30,7 @@ function keepHeapSmall(): void {
   capYoungHeap()
 }
 
-/** Its own limit is fixed at start-up, but its growth can be switched off. V8 shrinks it again when idle. */
+/** The young heap's limit is fixed at start-up, but its growth can be switched off. V8 shrinks it again when idle. */
 function capYoungHeap(): void {
   let isGrowing: boolean | undefined
   const review = () => {
@@ -58,10 +58,11 @@ function keepOneTick(): void {
   process.nextTick(() => keptAlive.push(executionAsyncResource()))
 }
 
-/** For a process that answers checks, before it loads anything else. */
+/** For a process that does much work. Call it early, before the heap has grown. */
 export function tuneEngine(): void {
   // The provider's replies are parsed by WebAssembly. Optimizing that takes 5 MB, which the process never gives back.
-  setFlagsFromString('--liftoff-only')
+  setFlagsFromString('--no-wasm-dynamic-tiering')
+  setFlagsFromString('--no-wasm-tier-up')
   keepOneTick()
   keepHeapSmall()
 }

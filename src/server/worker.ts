@@ -1,3 +1,5 @@
+// The entry point of a worker process. It follows the main process's commands, and dies with it.
+
 import type { Socket } from 'node:net'
 import type { CheckServer } from '../authz/transports/check-server.ts'
 import { loadConfig } from '../config/load.ts'
@@ -9,8 +11,6 @@ import { tuneEngine } from './engine.ts'
 import { Runtime } from './runtime.ts'
 import { openTelemetry } from './telemetry.ts'
 import type { Command, CommandReply, WorkerSetup } from './workers.ts'
-
-// The entry point of a worker process. It follows the main process's commands, and dies with it.
 
 tuneEngine()
 

@@ -438,3 +438,11 @@ test('a warning names the _file form of a key if that was written', () => {
     { key: 'routes[0].kubernetes_service_account_token_file' },
   ])
 })
+
+test('a flag in two spellings is off if either says so', () => {
+  const { config, warnings } = load({ runtime_flags: { mcp: false, MCP: true } })
+  expect([config.flags.mcp, warnings.map(({ cause }) => cause)]).toEqual([
+    false,
+    expect.arrayContaining(['is set twice, and off wins']),
+  ])
+})

@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest'
 import { keepAliveAt, refreshTimes, staleAt } from '../../src/identity/sessions/refresh-times.ts'
+import { expiryOf } from '../../src/idp/replies.ts'
 import { IDP, load } from '../support/config.ts'
 
 const [MINUTE, HOUR, DAY] = [60, 3600, 86_400]
@@ -40,4 +41,8 @@ test('a session of release 0.1.0 is refreshed when that release would have', () 
   expect([keepAliveAt(session), staleAt(session), staleAt({ refreshAtMs: 1000 })]).toEqual([
     1000, 5000, 61_000,
   ])
+})
+
+test('a lifetime of zero never ends', () => {
+  expect([0, undefined, '2'].map((seconds) => expiryOf(seconds, 5))).toEqual([undefined, undefined, 2005])
 })

@@ -497,3 +497,16 @@ test("equal subjects share no device and no limit on scripts, and an issuer's na
   expect([new Set(handles).size, removal.status, counters.length]).toEqual([2, 404, 2])
   await expect(limen.signIn({ sub: 'ci/job' })).rejects.toThrow("another provider's name")
 })
+
+test('a device link names the provider of the session, on a host with several', async () => {
+  const policy = { allow: { and: [{ device: { type: 'any' } }] } }
+  const limen = setUp({ routes: [route(APP, '/', BOTH, { policy })] })
+  const cookie = limen.cookieOf(await limen.signIn({}, limen.idOf('partner')))
+  const { body } = await limen.check({ headers: { cookie, accept: 'application/json' } })
+  expect(new URL(JSON.parse(body).login_url).searchParams.get('pomerium_idp_id')).toBe(limen.idOf('partner'))
+})
+
+test("a script cannot name a provider that its path's route does not take", async () => {
+  const query = 'pomerium_redirect_uri=http://localhost:8000/&limen_path=/staff&limen_provider=partner'
+  expect((await setUp().send(`${APP}/.pomerium/api/v1/login?${query}`)).status).toBe(422)
+})

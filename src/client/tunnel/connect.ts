@@ -131,7 +131,7 @@ async function overHttp1(socket: Socket, target: string, headers: Headers): Prom
 async function readSome(stream: Readable, length = Infinity): Promise<string> {
   let bytes = Buffer.alloc(0)
   try {
-    for await (const chunk of length > 0 ? stream : []) {
+    for await (const chunk of length > 0 ? stream.iterator({ destroyOnReturn: false }) : []) {
       bytes = Buffer.concat([bytes, chunk])
       if (bytes.length >= Math.min(length, MAX_REFUSAL_BYTES)) break
     }

@@ -17,15 +17,18 @@ export const secret = scalar('32 bytes in base64', (value) => {
 export const pemText = (value: string): string =>
   value.includes('-----BEGIN') ? value : Buffer.from(value, 'base64').toString()
 
-/** The lines of a key that is encrypted in OpenSSL's older way hold single hyphens, as in `Proc-Type`. */
-const PEM_BODY = String.raw`[\w\s+/=:,]+(?:-[\w\s+/=:,]+){0,8}`
+const unusableKey = () =>
+  new Invalid('holds a private key that is damaged or encrypted', 'Supply it without a passphrase.')
 
 /** The blocks of one kind in a PEM text. */
 export function pemBlocks(value: string, kind: string): string[] {
-  const blocks = pemText(value).match(
-    new RegExp(`-----BEGIN [A-Z0-9 ]*${kind}-----${PEM_BODY}-----END [A-Z0-9 ]*${kind}-----`, 'g'),
+  const pem = pemText(value)
+  const blocks = pem.match(
+    new RegExp(`-----BEGIN [A-Z0-9 ]*${kind}-----[\\w\\s+/=:,]+-----END [A-Z0-9 ]*${kind}-----`, 'g'),
   )
   if (blocks) return blocks.map((block) => `${block.replaceAll('\r', '')}\n`)
+  // OpenSSL's older way of encrypting a key puts such a line inside the block.
+  if (kind === 'PRIVATE KEY' && pem.includes('Proc-Type:')) throw unusableKey()
   throw new Invalid(
     `holds no PEM ${kind.toLowerCase()}`,
     "Give PEM text, plain or in base64. For a path, use the key's _file form.",
@@ -36,7 +39,7 @@ export function parseKey(block: string): KeyObject {
   try {
     return createPrivateKey(block)
   } catch {
-    throw new Invalid('holds a private key that is damaged or encrypted', 'Supply it without a passphrase.')
+    throw unusableKey()
   }
 }
 

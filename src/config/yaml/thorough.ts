@@ -1,7 +1,17 @@
 // Parses any YAML, and names each fault with its line and a fix.
 
-import type { ParsedNode, Scalar } from 'yaml'
-import { Composer, type CST, isAlias, isMap, isScalar, isSeq, Lexer, Parser } from 'yaml'
+import {
+  Composer,
+  type CST,
+  isAlias,
+  isMap,
+  isScalar,
+  isSeq,
+  Lexer,
+  type ParsedNode,
+  Parser,
+  type Scalar,
+} from 'yaml'
 import { ConfigError, type Location, type Problem, unreadable } from '../problems.ts'
 import { MAX_DEPTH, type YamlNode } from './node.ts'
 

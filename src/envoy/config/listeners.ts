@@ -28,7 +28,7 @@ export const extAuthzFilter = (config: Config, cluster: string, body?: BodyNeed)
   typed_config: typed('extensions.filters.http.ext_authz.v3.ExtAuthz', {
     transport_api_version: 'V3',
     grpc_service: {
-      // Limen reads none of the three headers that this leaves out, and would spend a twentieth of a check on them.
+      // Limen reads neither of the two headers that this leaves out of each call, and Node is slow to parse them.
       envoy_grpc: { cluster_name: cluster, authority: 'limen', skip_envoy_headers: true },
       timeout: seconds(config.grpc_client_timeout),
     },

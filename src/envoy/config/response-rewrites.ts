@@ -15,7 +15,7 @@ interface Rule {
 }
 
 /**
- * A line for each field, since the config lets none hold a line break. Envoy reads one text far faster than a list of
+ * No field can hold a line break, so each gets a line. Envoy reads one text far faster than a list of
  * objects, at a reload and in Lua.
  */
 const asText = (rules: Rule[]): string | undefined =>

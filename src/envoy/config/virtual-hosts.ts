@@ -1,7 +1,6 @@
 import type { Config, Route } from '../../config/config.ts'
 import { CONTEXT, RESERVED_PATHS, RESERVED_PREFIXES } from '../../http/envoy-contract.ts'
-import type { Origin } from '../../http/origin.ts'
-import { defaultPort, hostKey, isWildcard } from '../../http/origin.ts'
+import { defaultPort, hostKey, isWildcard, type Origin } from '../../http/origin.ts'
 import type { AutomaticCertificates } from './autocert.ts'
 import { HTTP_SERVICE_CLUSTER, type RouteClusters } from './clusters.ts'
 import { headerOptions, type NamedResource, type Resource } from './parts.ts'

@@ -18,7 +18,7 @@ import { redirect } from '../responses.ts'
 import type { WebServices } from '../services.ts'
 
 const PROVIDER_RESPONSE_PARAMS = ['code', 'state', 'iss', 'error']
-/** It goes into a URL, and only its start is logged. */
+/** `error_description` goes into a URL, and only its start is logged. */
 const MAX_DESCRIPTION_LENGTH = 500
 
 export async function signIn(request: WebRequest, services: WebServices): Promise<Response> {

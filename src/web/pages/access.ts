@@ -2,6 +2,7 @@
 
 import { html } from 'hono/html'
 import { CLI_CLIENT_ID } from '../../http/oauth-paths.ts'
+import { ACCOUNT_PATH } from '../../http/own-paths.ts'
 import type { Session } from '../../identity/sessions/session.ts'
 import type { ListedChain } from '../../identity/tokens/programmatic.ts'
 import { moment, shown } from './format.ts'
@@ -54,7 +55,7 @@ ${postButton(REVOKE_PATH, { id, csrf_token: csrfToken }, html`<button class="dan
     )
   const list = <T>(items: T[], draw: (each: T) => Html, none: string) => {
     const drawn = showsAll ? items : items.slice(0, SHOWN_AT_FIRST)
-    const more = html`<li><a href="/.pomerium/?${SHOW_ALL_PARAM}=true&amp;pomerium_idp_id=${own?.idpId}">Show all ${items.length}</a></li>`
+    const more = html`<li><a href="${ACCOUNT_PATH}?${SHOW_ALL_PARAM}=true&amp;pomerium_idp_id=${own?.idpId}">Show all ${items.length}</a></li>`
     return items.length > 0
       ? html`<ul class="list">${drawn.map(draw)}${drawn.length < items.length && more}</ul>`
       : html`<p class="soft">${none}</p>`

@@ -1,6 +1,7 @@
 import { html } from 'hono/html'
 import { isLocalHost } from '../../common/hosts.ts'
 import { DEVICE_PAGE_PATH } from '../../http/oauth-paths.ts'
+import { ACCOUNT_PATH } from '../../http/own-paths.ts'
 import type { User } from '../../identity/user.ts'
 import type { Client } from '../../oauth/clients.ts'
 import type { DeviceRequest } from '../../oauth/device-codes.ts'
@@ -30,7 +31,7 @@ const consentPage = (
 <form method="post" action="${actions.allow}"><button class="primary">Allow</button></form>
 <form method="post" action="${actions.deny}"><button>Deny</button></form>
 </div>
-<p class="foot soft small">You can revoke this at any time on <a href="/.pomerium/">your account page</a>. Signing out ends it too.</p>
+<p class="foot soft small">You can revoke this at any time on <a href="${ACCOUNT_PATH}">your account page</a>. Signing out ends it too.</p>
 </section>`,
 })
 
@@ -85,6 +86,6 @@ export function deviceAnsweredPage(verdict: 'allow' | 'deny'): Page {
   return {
     title,
     content: html`<section><h1>${title}</h1><p>${next} You can close this tab.</p>
-<div class="actions"><a class="button" href="/.pomerium/">Your account</a></div></section>`,
+<div class="actions"><a class="button" href="${ACCOUNT_PATH}">Your account</a></div></section>`,
   }
 }

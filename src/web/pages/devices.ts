@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { html } from 'hono/html'
-import { WEBAUTHN_PATH } from '../../http/own-paths.ts'
+import { ACCOUNT_PATH, WEBAUTHN_PATH } from '../../http/own-paths.ts'
 import type { Device } from '../../identity/devices/devices.ts'
 import { type Html, type Inline, inline, type Page } from './layout.ts'
 
@@ -112,7 +112,7 @@ ${
     ? html`<p>If an app needs approved devices, send this device ID to your administrator.</p><p><code>${device.id}</code></p>`
     : html`<p>No device has been enrolled or verified in this session. You can add one from your account.</p>`
 }
-<div class="actions"><a class="button primary" href="/.pomerium/">Your account</a></div>
+<div class="actions"><a class="button primary" href="${ACCOUNT_PATH}">Your account</a></div>
 </section>`
   return { title, content }
 }

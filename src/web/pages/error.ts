@@ -81,6 +81,6 @@ function accountActions({ csrfToken, returnTo }: Account) {
   const fields = { switch_account: 'true', csrf_token: csrfToken, pomerium_redirect_uri: returnTo }
   return html`<div class="actions row">
 ${postButton(SIGN_OUT_PATH, fields, html`<button class="primary">Switch account</button>`)}
-<a class="button" href="/.pomerium/">Your account</a>
+<a class="button" href="${ACCOUNT_PATH}">Your account</a>
 </div>`
 }

@@ -16,7 +16,7 @@ location.replace(fragment && fragment.length <= ${MAX_FRAGMENT_LENGTH}
 const page = (location: string, script: Inline): Page => ({
   title: 'Signing in',
   head: html`<noscript><meta http-equiv="refresh" content="0; url=${location}"></noscript>`,
-  content: html`<section><h1>Signing you in…</h1><p><a id="next" href="${location}">Continue</a></p></section>`,
+  content: html`<section><h1>Signing you in&hellip;</h1><p><a id="next" href="${location}">Continue</a></p></section>`,
   script,
   // A login inside a frame is the provider's to allow or refuse.
   frameable: true,

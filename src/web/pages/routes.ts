@@ -1,4 +1,5 @@
 import { html } from 'hono/html'
+import { ACCOUNT_PATH } from '../../http/own-paths.ts'
 import { fitting } from './format.ts'
 import type { Page } from './layout.ts'
 
@@ -22,7 +23,7 @@ export function routesPage(routes: RouteLink[]): Page {
 ${items.length > 0 ? html`<ul class="list">${items}</ul>` : html`<p class="soft">No app is open to you. Ask your administrator for access.</p>`}
 ${omitted > 0 && html`<p class="foot soft">And ${omitted} more, in the <a href="/.pomerium/api/v1/routes">full list</a>.</p>`}
 </section>`
-  return { title: 'Your apps', content, navigation: html`<a href="/.pomerium/">Your account</a>` }
+  return { title: 'Your apps', content, navigation: html`<a href="${ACCOUNT_PATH}">Your account</a>` }
 }
 
 const item = ({ name, from, path, command, description }: RouteLink) =>

@@ -1,4 +1,5 @@
 import { html } from 'hono/html'
+import { ACCOUNT_PATH } from '../../http/own-paths.ts'
 import type { User } from '../../identity/user.ts'
 import { SIGN_OUT_PATH } from '../../login/sign-out-ticket.ts'
 import { accountName } from './format.ts'
@@ -28,6 +29,6 @@ export const signedOutPage = (): Page => ({
   content: html`<section>
 <h1>You are signed out</h1>
 <p>You can close this tab.</p>
-<div class="actions"><a class="button" href="/.pomerium/">Sign in again</a></div>
+<div class="actions"><a class="button" href="${ACCOUNT_PATH}">Sign in again</a></div>
 </section>`,
 })
