@@ -145,13 +145,11 @@ export function upstreamCluster(
       : undefined,
   }))
   const settings = {
-    ...(needsDns
-      ? { type: 'STRICT_DNS', dns_lookup_family: config.dns_lookup_family.toUpperCase() }
-      : { type: 'STATIC' }),
+    type: needsDns ? 'STRICT_DNS' : 'STATIC',
+    dns_lookup_family: needsDns ? config.dns_lookup_family.toUpperCase() : undefined,
     ...protocol({
-      ...(negotiates
-        ? { auto_config: { ...HTTP1, ...UPSTREAM_HTTP2_OPTIONS } }
-        : { explicit_http_config: version }),
+      auto_config: negotiates ? { ...HTTP1, ...UPSTREAM_HTTP2_OPTIONS } : undefined,
+      explicit_http_config: negotiates ? undefined : version,
       common_http_protocol_options: {
         idle_timeout: tlsHosts.length > 0 ? IDLE_TIMEOUTS.tls : IDLE_TIMEOUTS.plain,
         max_headers_count: HEADER_LIMITS.count,

@@ -1,4 +1,5 @@
 import type { RE2JS } from 're2js'
+import { merged } from '../../common/objects.ts'
 import type { Config, Route } from '../../config/config.ts'
 import { type BodyNeed, balancesByHash, bodyNeedOf, prefixRewrite } from '../../config/effective.ts'
 import { CONTEXT, ROUTING_KEY_HEADER } from '../../http/envoy-contract.ts'
@@ -25,7 +26,7 @@ export function checkContext(
   body?: BodyNeed,
 ): Resource {
   const countsHops = config.xff_num_trusted_hops > 0 && !config.skip_xff_append
-  const context_extensions = { ...context, [CONTEXT.appendsPeer]: countsHops ? 'true' : undefined }
+  const context_extensions = countsHops ? merged(context, { [CONTEXT.appendsPeer]: 'true' }) : context
   return {
     [EXT_AUTHZ_FILTER]: typed('extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute', {
       check_settings: { context_extensions, with_request_body: body && bodyInCheck(body) },
@@ -86,27 +87,25 @@ export function envoyRoutes(
 
   return variants.map(({ path, certificate, cluster, match: byProtocol }) => ({
     name: route.label,
-    match: {
-      ...path,
-      ...byProtocol,
+    match: merged(merged(path, byProtocol), {
       headers: byHost.length > 0 ? [...byHost, ...(byProtocol.headers ?? [])] : byProtocol.headers,
       tls_context: tlsContextFor(certificate),
-    },
+    }),
     // The check answers `redirect` and `response` routes itself, so their direct response is never sent.
     ...(cluster ? { route: forwarding(route, cluster, config) } : { direct_response: { status: 404 } }),
     response_headers_to_add: [
-      ...headerOptions({ ...defaults, ...(route.mcpServer && CORS_RESPONSE) }, 'ADD_IF_ABSENT'),
+      ...headerOptions(route.mcpServer ? { ...defaults, ...CORS_RESPONSE } : defaults, 'ADD_IF_ABSENT'),
       ...headerOptions(written, 'OVERWRITE_IF_EXISTS_OR_ADD'),
     ],
     metadata: rewrites?.metadata,
-    typed_per_filter_config: {
-      ...checkContext(
+    typed_per_filter_config: merged(
+      checkContext(
         config,
         { [CONTEXT.routeId]: route.id, [CONTEXT.clientCertificate]: certificate },
         bodyNeedOf(route),
       ),
-      ...rewrites?.filterConfig,
-    },
+      rewrites?.filterConfig ?? {},
+    ),
   }))
 }
 
