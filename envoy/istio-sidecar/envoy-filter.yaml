@@ -46,6 +46,7 @@ spec:
               envoy_grpc:
                 cluster_name: outbound|9191||limen-docs.local
                 authority: limen
+                skip_envoy_headers: true
               timeout: 10s
             failure_mode_allow: false
             charge_cluster_response_stats: false

@@ -6,7 +6,7 @@ import { openArena } from './arena.js'
 import { manyRoutes } from './cases.js'
 import { median, spread } from './report.js'
 
-const ROUNDS = 5
+const ROUNDS = 9
 
 const { against } = new Command('npm run bench:reload --')
   .option('--against <file>', "another release's dist/cli/main.js, to reload in turn with this one")
