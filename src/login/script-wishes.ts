@@ -20,8 +20,7 @@ export function scriptWishes(
   const [path, name] = [query.get(PATH_PARAM), query.get(PROVIDER_PARAM)]
   const atPath = path ? (path.startsWith('/') ? site.route(path) : table.tunnel(path)) : undefined
   const route = atPath?.policy.asksForLogin && atPath.clients.length > 0 ? atPath : undefined
-  const usual = route?.clients ?? clientsAt(config, site)
-  const accepted = route?.clients ?? allClientsAt(config, site)
-  const named = accepted.filter(({ provider }) => provider.name === name).slice(0, 1)
-  return { clients: name ? named : usual, stepUp: (route ?? site.loginRoute)?.stepUp, isForRoute: !!route }
+  const accepted = route?.clients ?? (name ? allClientsAt(config, site) : clientsAt(config, site))
+  const clients = name ? accepted.filter(({ provider }) => provider.name === name).slice(0, 1) : accepted
+  return { clients, stepUp: (route ?? site.loginRoute)?.stepUp, isForRoute: !!route }
 }

@@ -1,4 +1,4 @@
-import { describeError, errorFields } from '../common/errors.ts'
+import { errorFields } from '../common/errors.ts'
 import type { Config } from '../config/config.ts'
 import { type LoadOptions, loadConfig } from '../config/load.ts'
 import { ConfigError, causeOf, type Problem } from '../config/problems.ts'
@@ -76,7 +76,10 @@ export class Reloader {
       runtime.count('config_reloaded')
     } catch (error) {
       if (error instanceof ConfigError) logProblems(log, error.problems)
-      else log.error({ fix: errorFields(error).fix }, describeError(error))
+      else {
+        const { error: cause, fix } = errorFields(error)
+        log.error({ fix }, cause)
+      }
       log.error('the config was not reloaded; the previous one keeps serving')
       runtime.count('config_rejected')
     }

@@ -155,8 +155,9 @@ async function examineClient(trial: Trial): Promise<Finding[]> {
 
 /** Nobody is sent from such a route to a provider, so its host needs no redirect URI. */
 function isForWorkloadsAlone(route: Route): boolean {
+  if (route.issuers.length === 0) return false
   const decision = decideFrontPage(route, { user: undefined, devices: [], ip: '', nowMs: Date.now() })
-  return route.issuers.length > 0 && decision.kind === 'login' && !decision.admitsPeople
+  return decision.kind === 'login' && !decision.admitsPeople
 }
 
 function authenticateHosts(
