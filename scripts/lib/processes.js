@@ -76,7 +76,9 @@ export function launch(command, args, { keptOutput = 4_000_000, ...options } = {
   for (const stream of ['stdout', 'stderr']) {
     child[stream]?.setEncoding('utf8').on('data', (text) => {
       handle[stream] += text
-      if (handle[stream].length > 2 * keptOutput) handle[stream] = handle[stream].slice(-keptOutput)
+      if (handle[stream].length <= 2 * keptOutput) return
+      // Whole lines are kept, so that each can still be parsed.
+      handle[stream] = handle[stream].slice(-keptOutput).replace(/^.*\n/, '')
     })
   }
   return handle

@@ -6,6 +6,7 @@ import { markdownTable } from '../lib/markdown.js'
 import { freePort, serveOnLoopback } from '../lib/processes.js'
 import { startProvider } from '../lib/provider.js'
 import { startPostgres, startRedis } from '../lib/stores.js'
+import { causesOfFailures, causesOfLosses } from './causes.js'
 import { FAULTS } from './faults.js'
 import { Site } from './site.js'
 
@@ -45,19 +46,24 @@ const sites = Object.entries(settings).map(
 )
 for (const site of sites) await site.start()
 
-const unavailable = () => sites.reduce((total, { counts }) => total + counts.unavailable, 0)
-const outcomes = Object.fromEntries(Object.keys(FAULTS).map((name) => [name, { slowestMs: 0, failed: 0 }]))
+const outcomes = Object.fromEntries(
+  Object.keys(FAULTS).map((name) => [name, { slowestMs: 0, failed: 0, causes: [] }]),
+)
 const memory = []
 for (let cycle = 1; cycle <= cycles; cycle++) {
   for (const [name, fault] of Object.entries(FAULTS)) {
     console.error(`soak: cycle ${cycle} of ${cycles}: ${name}`)
-    const failedBefore = unavailable()
+    const startedAtMs = Date.now()
     await fault({ sites, stores, provider })
     const mendedAt = performance.now()
     await Promise.all(sites.map((site) => site.recovered()))
     outcomes[name].slowestMs = Math.max(outcomes[name].slowestMs, performance.now() - mendedAt)
     await sleep(CALM_MS)
-    outcomes[name].failed += unavailable() - failedBefore
+    for (const site of sites) {
+      const failures = site.failures.splice(0)
+      outcomes[name].failed += failures.length
+      outcomes[name].causes.push(...causesOfFailures(site, failures), ...causesOfLosses(site, startedAtMs))
+    }
   }
   memory.push(sites.map((site) => Math.round(site.megabytes)))
 }
@@ -84,6 +90,11 @@ console.log(
 console.log(
   `\n${markdownTable(['Fault', 'Slowest recovery, s', 'Signed-in requests that failed'], recoveries)}`,
 )
+
+const tallies = Object.entries(outcomes).flatMap(([name, { causes }]) =>
+  [...new Set(causes)].sort().map((cause) => [name, cause, causes.filter((each) => each === cause).length]),
+)
+console.log(`\n${markdownTable(['Fault', 'What went wrong', 'Times'], tallies)}`)
 
 const harmed = sites.filter(
   ({ counts, lost }, index) => counts.wrongAllows > 0 || lost.size > 0 || exits[index] !== 0,

@@ -31,7 +31,9 @@ const onSmallDisk = (disk) => [
 
 /** One Limen with two workers, its Envoy and a second that asks over HTTP, and the clients that keep it busy and count what goes wrong. */
 export class Site {
-  counts = { requests: 0, logins: 0, unavailable: 0, wrongAllows: 0, streams: 0 }
+  counts = { requests: 0, logins: 0, wrongAllows: 0, streams: 0 }
+  /** The answers to signed-in requests that failed. */
+  failures = []
   lost = new Set()
   /** Cookies that must pass, and cookies that must not. */
   good = []
@@ -112,15 +114,18 @@ export class Site {
     throw new Error('The disk did not fill.')
   }
 
-  async #status(cookie, path = '/', headers = {}) {
+  /** By default each request has a path of its own, by which the log can be searched. */
+  async #ask(cookie, path = `/${this.counts.requests}`, headers = {}) {
     this.counts.requests++
-    const port = Math.random() < 0.5 ? this.port : this.#httpPorts.port
-    const { status } = await request(this.url + path, { port, headers: { cookie, ...headers } }).catch(
-      () => ({
-        status: 503,
-      }),
+    const [transport, port] = Math.random() < 0.5 ? ['gRPC', this.port] : ['HTTP', this.#httpPorts.port]
+    const answer = await request(this.url + path, { port, headers: { cookie, ...headers } }).catch(
+      (error) => ({ error }),
     )
-    return status
+    return { transport, path, ...answer }
+  }
+
+  async #status(...request) {
+    return (await this.#ask(...request)).status
   }
 
   #newAgent() {
@@ -137,9 +142,9 @@ export class Site {
 
   async #useGood() {
     const cookie = this.good[this.counts.requests % this.good.length]
-    const status = await this.#status(cookie)
-    if (status >= 500) this.counts.unavailable++
-    else if (status !== 200) this.lost.add(cookie)
+    const answer = await this.#ask(cookie)
+    if (answer.error || answer.status >= 500) this.failures.push(answer)
+    else if (answer.status !== 200) this.lost.add(cookie)
   }
 
   async #useBad() {

@@ -1,0 +1,20 @@
+// Why something went wrong at a site, by its log. Only the end of that is kept, so ask soon after.
+
+export function causesOfFailures({ name, limen }, failures) {
+  if (failures.length === 0) return []
+  const byPath = (message) => new Map(limen.logged(message).map((line) => [line.path, line]))
+  const [decisions, accesses] = [byPath('decision'), byPath('access')]
+  function causeOf({ error, path, body }) {
+    if (error) return error.code
+    if (decisions.get(path)?.decision === 'error') return decisions.get(path).reasons.join(' ')
+    return accesses.get(path)?.['response-code-details'] ?? (body.slice(0, 160) || 'no answer from Limen')
+  }
+  return failures.map((failure) => `${name} over ${failure.transport}: ${causeOf(failure)}`)
+}
+
+/** The soak revokes nothing, so each revocation is the provider's doing. */
+export const causesOfLosses = ({ name, limen }, sinceMs) =>
+  limen
+    .logged('session_revoked')
+    .filter(({ time }) => new Date(time) >= sinceMs)
+    .map(({ reason }) => `${name} lost a session: ${reason}`)
