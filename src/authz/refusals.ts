@@ -16,7 +16,9 @@ export interface RefusalServices extends StartServices {
   refusalPage(refusal: Refusal, principal?: Principal, returnTo?: string): Promise<Reply>
 }
 
-type Details = Pick<Refusal, 'loginUrl' | 'hasUnsentForm' | 'challenge'> & { message?: string | undefined }
+type Details = Pick<Refusal, 'loginUrl' | 'hasUnsentForm' | 'isForMachines' | 'challenge'> & {
+  message?: string | undefined
+}
 
 const MESSAGES: Record<number, string> = {
   400: 'The host or path of this address is malformed or ambiguous. Check the link that brought you here.',
@@ -92,7 +94,8 @@ export class Refusals {
     }
     const forWorkloads = { message: NEEDS_WORKLOAD_TOKEN, challenge: 'Bearer' }
     const message = admitsPeople ? needsLogin(request.method) : FOR_MACHINES
-    return this.#offerLogin(check, clients, issuers.length > 0 ? forWorkloads : { message })
+    const details = issuers.length > 0 ? forWorkloads : { message }
+    return this.#offerLogin(check, clients, { ...details, isForMachines: !admitsPeople })
   }
 
   /** The user goes back to the provider that they are signed in at. A program gets RFC 9470's challenge. */

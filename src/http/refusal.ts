@@ -21,6 +21,8 @@ export interface Refusal {
   loginUrl?: string | undefined
   /** The browser holds a form that it could send again. */
   hasUnsentForm?: boolean
+  /** No person could pass. A page still links to the login, but a program is not sent there. */
+  isForMachines?: boolean
   /** The `WWW-Authenticate` of a 401, if not the usual one. */
   challenge?: string | undefined
 }
@@ -49,7 +51,7 @@ const GRPC_UNKNOWN = 2
 
 /** The refusal in the form that a program expects, or nothing if the client should get a page. */
 export function programRefusal(headers: RequestHeaders, refusal: Refusal): Reply | undefined {
-  const { status, message, requestId, loginUrl, challenge } = refusal
+  const { status, message, requestId, challenge } = refusal
   const error = STATUS_TEXT[status] ?? 'Error'
   if (headers.get('user-agent')?.includes('kubernetes/')) {
     const reason = KUBERNETES_REASON[status] ?? ''
@@ -72,6 +74,7 @@ export function programRefusal(headers: RequestHeaders, refusal: Refusal): Reply
   if (isGit(headers)) return gitRefusal(headers, refusal)
   if (asksForPage(headers)) return undefined
   if (status !== 401 && isNavigation(headers)) return undefined
+  const loginUrl = refusal.isForMachines ? undefined : refusal.loginUrl
   return json(status, { error, request_id: requestId, message, login_url: loginUrl }, challenge)
 }
 

@@ -9,7 +9,7 @@ const HTML = { accept: 'text/html,*/*;q=0.8' }
 const PAGE_LOAD = { ...HTML, 'upgrade-insecure-requests': '1' }
 const GIT = { accept: '*/*', 'user-agent': 'git/2.39.5' }
 
-const linkIn = ({ body }) => /href="([^"]*)">Sign in/.exec(body)?.[1].replaceAll('&amp;', '&')
+const linkIn = ({ body }) => /href="([^"]*)">Sign in/i.exec(body)?.[1].replaceAll('&amp;', '&')
 const targetOf = (link) => new URL(link).searchParams.get('pomerium_redirect_uri')
 const basic = (text) => `Basic ${btoa(text)}`
 
@@ -78,8 +78,11 @@ describe('a 401 page', () => {
 
   const withRule = (rule) => assemble({ routes: [{ from: APP, policy: { allow: { or: [rule] } } }] })
 
-  test('has a link on a route for machines too', async () => {
-    expect(linkIn(await withRule({ service_account: 'ci' }).check({ headers: HTML }))).toBeDefined()
+  test('has a link on a route for machines too, but no button, and a program is sent to no login', async () => {
+    const { check } = withRule({ service_account: 'ci' })
+    const [page, json] = [await check({ headers: HTML }), await check({ method: 'POST' })]
+    expect([targetOf(linkIn(page)), page.body.includes('class="button')]).toEqual([`${APP}/`, false])
+    expect([json.status, JSON.parse(json.body).login_url]).toEqual([401, undefined])
   })
 
   test('for a form that needs a device leads to proving it, and from there to the form', async () => {

@@ -81,7 +81,7 @@ describe('in a browser', () => {
 
   test("a partner's user with a staff email is refused, and switches to the staff's provider", async () => {
     const page = await newPage()
-    await page.goto(stack.url('app', '/members'))
+    await page.goto(stack.url('app', '/members#part'))
     await page.getByRole('link', { name: 'Partner' }).click()
     await submitLogin(page, 'ceo@example.com')
     await page.getByText('does not speak for its domain').waitFor()
@@ -89,6 +89,7 @@ describe('in a browser', () => {
     await page.getByRole('link', { name: 'Example staff' }).click()
     await submitLogin(page, 'ceo@example.com')
     expect(callerIn(await echoOn(page))).toMatchObject({ sub: 'ceo@example.com', provider: 'default' })
+    expect(page.url()).toBe(stack.url('app', '/members#part'))
   })
 
   test('one host holds both sessions, each with its own devices, and one sign-out ends both everywhere', async () => {

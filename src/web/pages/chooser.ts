@@ -1,11 +1,7 @@
 import { html } from 'hono/html'
 import type { Choice } from '../../login/choice.ts'
-import { inline, type Page } from './layout.ts'
-
-/** A link would drop the `#fragment` that the redirects to this page have kept. */
-const keepFragment = inline(
-  `for (const link of document.querySelectorAll('.choices a')) link.hash = location.hash`,
-)
+import { keepFragment, ONWARD } from './fragment.ts'
+import type { Page } from './layout.ts'
 
 export function chooserPage({ options, returnTo }: Choice): Page {
   const button = ({ label, href, wasLast }: Choice['options'][number]) =>
@@ -13,7 +9,7 @@ export function chooserPage({ options, returnTo }: Choice): Page {
   const content = html`<section>
 <h1>Choose how to sign in</h1>
 <p class="soft">${returnTo ? html`You will go on to <strong>${new URL(returnTo).host}</strong>.` : 'A program on your computer has asked you to sign in.'}</p>
-<ul class="actions choices">${options.map(button)}</ul>
+<ul class="actions choices" ${ONWARD}>${options.map(button)}</ul>
 </section>`
   // A login inside a frame is the provider's to allow or refuse.
   return { title: 'Sign in', content, script: keepFragment, frameable: true }

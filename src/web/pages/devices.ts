@@ -25,7 +25,7 @@ async function perform(action) {
     ? SimpleWebAuthnBrowser.startRegistration({ optionsJSON: challenges.creationOptions })
     : SimpleWebAuthnBrowser.startAuthentication({ optionsJSON: challenges.requestOptions }))
   const headers = { 'x-csrf-token': challenges.csrfToken, '${CREDENTIAL_HEADER}': JSON.stringify(answer) }
-  location.assign((await call('&action=' + action, headers, 'POST')).location)
+  location.assign((await call('&action=' + action, headers, 'POST')).location + location.hash)
 }
 const HINTS = {
   NotAllowedError: 'The device gave no answer, or the request was cancelled. Try again.',

@@ -5,6 +5,7 @@ import { STEP_UP_ERROR } from '../../http/step-up.ts'
 import type { User } from '../../identity/user.ts'
 import { SIGN_OUT_PATH } from '../../login/sign-out-ticket.ts'
 import { accountName, shown } from './format.ts'
+import { keepFragment, ONWARD } from './fragment.ts'
 import { type Html, type Page, postButton } from './layout.ts'
 
 export interface Action {
@@ -36,9 +37,10 @@ const TITLES: Record<number, string> = {
 }
 
 export function errorPage(
-  { status, message, requestId, loginUrl, hasUnsentForm, challenge }: Refusal,
+  refusal: Refusal,
   { action, account }: { action?: Action | Action[] | undefined; account?: Account | undefined } = {},
 ): Page {
+  const { status, message, requestId, loginUrl, challenge } = refusal
   const isStepUp = challenge?.includes(STEP_UP_ERROR)
   const title =
     (isStepUp ? 'Confirm that it is you' : TITLES[status]) ??
@@ -49,9 +51,10 @@ ${account?.user.domainUnverified && html`<p>This is a personal account, which do
 ${account?.user.unresolvedClaims.map((claim) => html`<p>Your identity provider did not give your ${shown(claim)}.</p>`)}
 <p>${message}</p>
 ${action && html`<div class="actions row">${[action].flat().map(link)}</div>`}
-${loginUrl && loginActions(loginUrl, hasUnsentForm)}
+${loginUrl && html`<div ${ONWARD}>${loginActions(loginUrl, refusal)}</div>`}
 ${account?.csrfToken && accountActions(account)}`
-  return errorCard({ status: String(status), title, requestId }, explanation)
+  const page = errorCard({ status: String(status), title, requestId }, explanation)
+  return loginUrl || account?.csrfToken ? { ...page, script: keepFragment } : page
 }
 
 export const errorCard = (
@@ -70,7 +73,11 @@ ${explanation}
 const link = ({ label, href }: Action, index = 0) =>
   html`<a class="button${index === 0 ? ' primary' : ''}" href="${href}">${label}</a>`
 
-function loginActions(href: string, hasUnsentForm: boolean | undefined) {
+function loginActions(href: string, { hasUnsentForm, isForMachines }: Refusal) {
+  if (isForMachines) {
+    return html`<p class="soft small">If you should have access, <a href="${href}">sign in</a> before you ask your
+administrator, so that the log says who you are.</p>`
+  }
   const keepInput = html`<p class="soft small">To keep what you entered, <a href="${href}" target="_blank">sign in in a new tab</a>,
 then come back and reload this page.</p>`
   return html`<div class="actions">${link({ label: hasUnsentForm ? 'Sign in and go back' : 'Sign in', href })}</div>
@@ -80,7 +87,7 @@ ${hasUnsentForm && keepInput}`
 function accountActions({ csrfToken, returnTo }: Account) {
   const fields = { switch_account: 'true', csrf_token: csrfToken, pomerium_redirect_uri: returnTo }
   return html`<div class="actions row">
-${postButton(SIGN_OUT_PATH, fields, html`<button class="primary">Switch account</button>`)}
+<div ${ONWARD}>${postButton(SIGN_OUT_PATH, fields, html`<button class="primary">Switch account</button>`)}</div>
 <a class="button" href="${ACCOUNT_PATH}">Your account</a>
 </div>`
 }

@@ -28,13 +28,26 @@ export function inChromium(useConfig) {
     expect(page.url()).toBe(stack.url('app', '/mail?a=1#/item/7?b=%20&c'))
   })
 
-  test('a denied user switches account', async () => {
+  test('a denied user switches account, and comes back to the same place', async () => {
     const page = await newPage()
-    await signIn(page, stack.url('app', '/secret'), 'eve@example.org')
+    await signIn(page, stack.url('app', '/secret#/a\\b?c=%20'), 'eve@example.org')
     await page.getByText('You are signed in as eve@example.org').waitFor()
     await page.getByRole('button', { name: 'Switch account' }).click()
     await submitLogin(page, 'ann@example.com')
-    expect((await echoOn(page)).url).toBe('/secret')
+    expect([(await echoOn(page)).url, page.url()]).toEqual([
+      '/secret',
+      stack.url('app', '/secret#/a\\b?c=%20'),
+    ])
+  })
+
+  test("the URL's fragment survives the link on a 401 page", async () => {
+    const page = await newPage()
+    await page.setExtraHTTPHeaders({ 'x-pomerium-authorization': 'spoilt' })
+    await page.goto(stack.url('app', '/mail#item'))
+    await page.setExtraHTTPHeaders({})
+    await page.getByRole('link', { name: 'Sign in' }).click()
+    await submitLogin(page, 'ann@example.com')
+    expect([(await echoOn(page)).url, page.url()]).toEqual(['/mail', stack.url('app', '/mail#item')])
   })
 
   test("what Pomerium's browser SDK does: fetch the user, and navigate to sign_out", async () => {

@@ -79,10 +79,10 @@ export function devices(useConfig) {
     JSON.parse((await stack.limen.run('devices', 'list', '--user', login, '--json')).stdout)[0].id
 
   test('a user registers, returns to their URL, and needs no second device on another host', async () => {
-    const { page } = await arrive('/report?id=a%20b')
+    const { page } = await arrive('/report?id=a%20b#top')
     expect(await page.getByRole('button').allInnerTexts()).toEqual(['Register device'])
     await press(page, 'Register device')
-    expect((await echoOn(page)).url).toBe('/report?id=a%20b')
+    expect([(await echoOn(page)).url, new URL(page.url()).hash]).toEqual(['/report?id=a%20b', '#top'])
     await page.goto(stack.url('wiki', '/'))
     expect((await echoOn(page)).url).toBe('/')
   })
