@@ -26,9 +26,11 @@ function envoyFor(settings, route) {
     bootstrap,
     chain,
     manager,
-    rewrites: Object.values(own.metadata?.filter_metadata['envoy.filters.http.lua'] ?? {})
-      .flatMap((text = '') => [...text.matchAll(/(.*)\n(.*)\n(.*)\n/g)])
-      .map(([, header, prefix, value]) => ({ header, prefix, value })),
+    redirects: [
+      ...(own.metadata?.filter_metadata['envoy.filters.http.lua'].redirects ?? '').matchAll(
+        /(.*)\n(.*)\n.*\n/g,
+      ),
+    ].map(([, host, path]) => host + path),
   }
 }
 
@@ -52,14 +54,36 @@ test('an upgrade that the operator allows is not ignored', () => {
 })
 
 test.each([
-  [{}, ['http://inner:81/', 'https://inner:81/']],
-  [{ rewrite_response_headers: [{ header: 'Location', prefix: 'a' }] }, ['a']],
+  [{}, ['inner:81/']],
+  [{ to: 'https://www.example' }, ['www.example/', 'www.example:443/']],
+  [{ to: 'h2c://Inner:81' }, ['inner:81/']],
+  [{ to: 'unix:///run/app.sock' }, ['localhost/']],
+  [{ rewrite_response_headers: [{ header: 'Location', prefix: 'a' }] }, []],
   [{ from: 'https://*.example' }, []],
+  [{ redirect: { host_redirect: 'inner:81' } }, []],
+  [{ response: { status: 200, body: '' } }, []],
   [{ regex_rewrite_pattern: 'a' }, []],
   [{ to: 'http://inner:81/base' }, []],
   [{ path: '/a', prefix_rewrite: '/b/' }, []],
-  [{ preserve_host_header: true }, []],
-  [{ preserve_host_header: true, from: 'https://app.example:8443' }, ['http://app.example:8443/']],
-])('with %j, redirects that start with %j are rewritten', (route, prefixes) => {
-  expect(envoyFor({}, route).rewrites.map(({ prefix }) => prefix)).toEqual(prefixes)
+  [{ preserve_host_header: true, from: 'https://app.example:8443' }, ['inner:81/', 'app.example:8443/']],
+  [{ preserve_host_header: true, from: 'http://app.example:8080' }, ['inner:81/']],
+])('with %j, redirects to %j are rewritten', (route, prefixes) => {
+  expect(envoyFor({}, route).redirects).toEqual(prefixes)
+})
+
+test.each([
+  ['inner', true],
+  ['10.0.0.1', true],
+  ['[fd00::1]', true],
+  ['app.localhost', true],
+  ['app.team.svc', true],
+  ['app.team.svc.cluster.local', true],
+  ['host.docker.internal', true],
+  ['www.example', false],
+  ['local.example', false],
+])('whether a redirect to %s is rewritten for an app that gets another Host: %s', (host, isRewritten) => {
+  for (const route of [{ preserve_host_header: true }, { host_rewrite: 'other.example' }]) {
+    const { redirects } = envoyFor({}, { to: `http://${host}:81`, ...route })
+    expect(redirects).toEqual(isRewritten ? [`${host}:81/`] : [])
+  }
 })

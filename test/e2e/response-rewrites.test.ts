@@ -26,8 +26,42 @@ describe.each(['current', 'oldest'])('response headers, on the %s Envoy', async 
     expect((await answerWith({}, [`location:${inner()}${rest}`])).location).toBe(stack.url('app') + path)
   })
 
+  test.each(['//localhost', 'HTTP://LocalHost', 'https://localhost'])('so does one to %s', async (start) => {
+    const { port } = stack.upstream
+    const { location } = await answerWith({ to: `http://localhost:${port}` }, [
+      `location:${start}:${port}/Next`,
+    ])
+    expect(location).toBe(`${stack.url('app')}/Next`)
+  })
+
+  test('so does one from an app that gets the public Host', async () => {
+    const { location } = await answerWith({ preserve_host_header: true }, [`location:${inner()}/next`])
+    expect(location).toBe(`${stack.url('app')}/next`)
+  })
+
+  test.each([
+    ['/caf%C3%A9/%7e%2f', '/b%C3%BCro/%7e%2f'],
+    ['/caf%c3%a9/x', '/b%C3%BCro/x'],
+    ['/%63afé/x', '/b%C3%BCro/x'],
+    ['/caf%C3%A9%2Fx', undefined],
+    ['/caf%C3%A9', undefined],
+    ['/Caf%C3%A9/x', undefined],
+  ])('a prefix with an accent is undone in %s, to give %s', async (path, outer) => {
+    const route = { prefix: '/büro/', to: `${inner()}/café/` }
+    const { location } = await answerWith(route, [`location:${inner()}${path}`], '/b%C3%BCro/')
+    expect(location).toBe(outer ? stack.url('app') + outer : inner() + path)
+  })
+
   test('a redirect elsewhere stays as it is', async () => {
-    for (const location of ['https://other.example', `${inner()}0`, '/a?b=http://c']) {
+    const otherScheme = inner().replace('http', 'ftp')
+    for (const location of [
+      'https://other.example',
+      '//other.example',
+      `${inner()}0`,
+      `${inner()}@other.example`,
+      otherScheme,
+      '/a?b=http://c',
+    ]) {
       expect((await answerWith({}, [`location:${location}`])).location).toBe(location)
     }
   })
@@ -56,8 +90,14 @@ describe.each(['current', 'oldest'])('response headers, on the %s Envoy', async 
     })
   })
 
-  test('a written rule for Location applies to a relative one', async () => {
-    const rewrite_response_headers = [{ header: 'location', prefix: '/', value: '/app/' }]
-    expect((await answerWith({ rewrite_response_headers }, ['location:/next'])).location).toBe('/app/next')
+  test.each([
+    ['/next', '/app/next'],
+    ['//other.example/', '//other.example/'],
+  ])('written rules for Location, in turn, make %s into %s', async (sent, location) => {
+    const rewrite_response_headers = [
+      { header: 'location', prefix: '/', value: '/app/' },
+      { header: 'location', prefix: '/app//', value: '//' },
+    ]
+    expect((await answerWith({ rewrite_response_headers }, [`location:${sent}`])).location).toBe(location)
   })
 })

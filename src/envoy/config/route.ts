@@ -83,7 +83,7 @@ export function envoyRoutes(
     ),
   )
   const { defaults, written } = responseHeaders(config, sendsHsts, route.set_response_headers)
-  const rewrites = responseRewrites(route, !!clusters && !!hostRewrite(route)?.auto_host_rewrite)
+  const rewrites = responseRewrites(route, !!hostRewrite(route)?.auto_host_rewrite)
 
   return variants.map(({ path, certificate, cluster, match: byProtocol }) => ({
     name: route.label,

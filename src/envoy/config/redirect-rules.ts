@@ -1,0 +1,54 @@
+// Which of an app's redirects would lead a client nowhere, and where they should lead instead.
+
+import { isIP } from 'node:net'
+import { bareHost, isLocalHost, portOf } from '../../common/hosts.ts'
+import { encodeNonAscii } from '../../common/url-path.ts'
+import type { Route } from '../../config/config.ts'
+import { prefixRewrite } from '../../config/effective.ts'
+import { formatOrigin, hostKey, isWildcard } from '../../http/origin.ts'
+
+/** It names no scheme, as an app takes that from its own listener or else from X-Forwarded-Proto. */
+type Rule = [host: string, pathPrefix: string, replacement: string]
+
+export function redirectRules(route: Route, seesOwnHost: boolean): Rule[] {
+  const forwards = route.to && !route.redirect && !route.response
+  if (!forwards || isWildcard(route.from)) return []
+  return [...publicRedirects(route, seesOwnHost), ...secureRedirects(route)]
+}
+
+/** Turns a redirect to an upstream's own address into the public URL that leads there. */
+function publicRedirects(route: Route, seesOwnHost: boolean): Rule[] {
+  const { from, match, regex_rewrite_pattern } = route
+  const innerPath = prefixRewrite(route)
+  const keepsSlash = match.kind === 'prefix' && (innerPath?.endsWith('/') || !match.text.endsWith('/'))
+  if (regex_rewrite_pattern || (innerPath && !keepsSlash)) return []
+  const [inner, outer] = innerPath ? [innerPath, match.text] : ['/', '/']
+  // With `/wiki` rewritten to `/`, the app gets `/wiki/docs` as `//docs`, and may answer with either spelling.
+  const lacksSlash = inner.endsWith('/') && !outer.endsWith('/')
+  const paths = lacksSlash ? [`${inner}/`, inner] : [inner]
+  const replacement = formatOrigin(from) + encodeNonAscii(outer) + (lacksSlash ? '/' : '')
+  return ownHosts(route, seesOwnHost).flatMap((host) => paths.map((path): Rule => [host, path, replacement]))
+}
+
+/**
+ * An app that gets another Host may send the client to its public name on purpose, and to undo that would make a loop.
+ * So only an inner address counts then.
+ */
+function ownHosts({ to = [] }: Route, seesOwnHost: boolean): string[] {
+  const own = to.filter(({ url }) => seesOwnHost || isInner(url.hostname))
+  const spellings = own.flatMap(({ url }) =>
+    url.host ? [url.host, `${url.hostname}:${portOf(url)}`] : 'localhost',
+  )
+  return [...new Set(spellings.map((host) => host.toLowerCase()))]
+}
+
+const isInner = (hostname: string): boolean =>
+  isLocalHost(hostname) ||
+  isIP(bareHost(hostname)) !== 0 ||
+  /^[^.]*$|\.(svc|local|internal)\.?$/i.test(hostname)
+
+/** An app that gets the public Host over plain HTTP may redirect to `http://` on the port where Envoy expects TLS. */
+function secureRedirects({ from, preserve_host_header }: Route): Rule[] {
+  const isNeeded = preserve_host_header && from.scheme === 'https' && from.port
+  return isNeeded ? [[hostKey(from), '/', `${formatOrigin(from)}/`]] : []
+}
