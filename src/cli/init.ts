@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs'
 import { SetupError } from '../common/errors.ts'
 import { replaceFile } from '../common/private-files.ts'
+import { PLACEHOLDER } from '../config/idp.ts'
 import { newSecret } from '../server/secrets.ts'
 import { type ConfigOption, DEFAULT_CONFIG_FILE } from './config-file.ts'
 import { print } from './output.ts'
@@ -18,8 +19,8 @@ address: ":8443"
 # Register this redirect URI there: https://localhost:8443/.pomerium/oauth2/callback
 idp_provider: oidc
 idp_provider_url: https://idp.example.com
-idp_client_id: REPLACE_ME
-idp_client_secret: REPLACE_ME
+idp_client_id: ${PLACEHOLDER}
+idp_client_secret: ${PLACEHOLDER}
 
 # With several hosts, let one sign users in for all. The redirect URI is then its /oauth2/callback.
 # authenticate_service_url: https://authenticate.example.com

@@ -73,7 +73,15 @@ export function reportMissingIdp(settings: Settings, path: Path, problems: Probl
 /** Limen sets these itself, and the login's safety rests on them. */
 const FIXED_PARAMS = /^(client_id|redirect_uri|response_type|state|nonce|code_challenge(_method)?)$/
 
+/** What `limen init` and the guides write where the provider's own value belongs. */
+export const PLACEHOLDER = 'REPLACE_ME'
+
 export function checkIdpSettings({ settings, path }: LoginProvider, problems: Problems): void {
+  for (const key of ['idp_client_id', 'idp_client_secret'] as const) {
+    if (settings[key] !== PLACEHOLDER) continue
+    const fix = 'Register Limen as a client at the provider, and copy the value from there.'
+    problems.warn([...path, key], 'is still the placeholder, so nobody can sign in', fix)
+  }
   for (const key of ['idp_provider_url', 'idp_discovery_url'] as const) {
     const url = URL.parse(settings[key] ?? '')
     if (url?.protocol !== 'http:' || isLocalHost(url.hostname)) continue

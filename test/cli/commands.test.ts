@@ -114,6 +114,16 @@ test('init writes a private, valid config with fresh secrets, and replaces none'
     readFileSync(join(cwd, name), 'utf8').match(/(?<=^(shared|cookie)_secret: ).*/gm),
   )
   expect([new Set(secrets).size, statSync(join(cwd, 'config.yaml')).mode & 0o777]).toEqual([4, 0o600])
+  const checked = await limen('check', '--json')
+  expect([checked.status, JSON.parse(checked.stdout).problems]).toMatchObject([
+    0,
+    ['idp_client_id', 'idp_client_secret'].map((key) => ({
+      key,
+      cause: expect.stringContaining('placeholder'),
+    })),
+  ])
+  const file = join(cwd, 'config.yaml')
+  writeFileSync(file, readFileSync(file, 'utf8').replaceAll('REPLACE_ME', 'filled-in'))
   expect(await limen('check')).toEqual({ status: 0, stdout: 'config.yaml is valid: 1 route.\n', stderr: '' })
   expect(await limen('init')).toMatchObject({ status: 1, stderr: expect.stringContaining('--force') })
 })

@@ -33,7 +33,7 @@ describe('the docs', () => {
   test.each(blocks('yaml'))(
     'a config example in %s loads without a warning, and fits the JSON Schema (%#)',
     (_, text) => {
-      const example = parse(text, { merge: true })
+      const example = parse(text.replaceAll('REPLACE_ME', 'filled-in'), { merge: true })
       const route = {
         from: 'https://app.example.com',
         to: 'http://app',
