@@ -1,8 +1,7 @@
 // Prepares a checkout for `npm start`, and with --tests, --interop or --bench for those too. With --unit it only installs
 // the dependencies. It needs no installed package.
 import { execFileSync } from 'node:child_process'
-import { createHash } from 'node:crypto'
-import { existsSync, readFileSync, writeFileSync } from 'node:fs'
+import { matchesLockFile } from './lib/dependencies.js'
 import { ROOT } from './lib/paths.js'
 import { requireSystemPackages } from './lib/system.js'
 
@@ -10,14 +9,9 @@ const say = (message) => console.error(`setup: ${message}`)
 const run = (command, ...args) => execFileSync(command, args, { cwd: ROOT, stdio: ['ignore', 2, 2] })
 
 function installDependencies() {
-  const stamp = `${ROOT}/node_modules/.limen-lock-hash`
-  const hash = createHash('sha256')
-    .update(readFileSync(`${ROOT}/package-lock.json`))
-    .digest('hex')
-  if (existsSync(stamp) && readFileSync(stamp, 'utf8') === hash) return
+  if (matchesLockFile(ROOT)) return
   say('installing dependencies')
   run('npm', 'ci', '--include=dev', '--ignore-scripts', '--no-audit', '--no-fund', '--loglevel=error')
-  writeFileSync(stamp, hash)
 }
 
 try {
