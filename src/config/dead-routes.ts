@@ -8,6 +8,7 @@ import type { Purpose } from './checks.ts'
 import type { Config, PathMatch, Route } from './config.ts'
 import { prefixRewrite } from './effective.ts'
 import type { Problems } from './problems.ts'
+import { SHORTHAND_KEYS, shorthandCriteria } from './route-policy.ts'
 import type { PlacedRoute } from './routes.ts'
 import { compileRegex } from './schema/network-types.ts'
 
@@ -154,20 +155,12 @@ function checkOverridden({ route, path }: PlacedRoute, problems: Problems): void
   }
 }
 
-const SHORTHANDS = [
-  ['accept', 'allow_public_unauthenticated_access'],
-  ['authenticated_user', 'allow_any_authenticated_user'],
-  ['user', 'allowed_users'],
-  ['domain', 'allowed_domains'],
-  ['claim', 'allowed_idp_claims'],
-] as const
-
 function checkRules(
   { route, path, rules }: PlacedRoute,
   { seesCertificates }: { seesCertificates: boolean },
   problems: Problems,
 ): void {
-  if (problems.hasErrorAt(path, 'policy', ...SHORTHANDS.map(([, key]) => key))) return
+  if (problems.hasErrorAt(path, 'policy', ...SHORTHAND_KEYS)) return
   const lists = { allowed_users: 'user', allowed_domains: 'domain' } as const
   for (const [key, criterion] of Object.entries(lists)) {
     for (const [index, operand] of (route[key as keyof typeof lists] ?? []).entries()) {
@@ -177,9 +170,9 @@ function checkRules(
   }
   const { match } = route
   const pathStart = match.kind === 'regex' ? literalStart(match.text).text : match.text
-  const isSet = (value: unknown) =>
-    typeof value === 'object' ? Object.keys(value ?? {}).length > 0 : !!value
-  const shorthands = SHORTHANDS.filter(([, key]) => isSet(route[key]))
+  // Letting preflights through is no rule on who may pass, and a key with several criteria is advised on once.
+  const written = shorthandCriteria(route).filter(({ key }) => key !== 'cors_allow_preflight')
+  const shorthands = written.filter(({ key }, index) => key !== written[index - 1]?.key)
   const providers = [...route.policy.loginProviders, ...route.issuers.map(({ name }) => name)]
   const takesWorkloads = route.issuers.length > 0
   const context = { pathStart, seesCertificates, providers, takesWorkloads, nowMs: Date.now(), shorthands }

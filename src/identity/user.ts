@@ -57,8 +57,6 @@ export function userIdOf({ claims, provider = DEFAULT_PROVIDER }: Account): stri
 export const isNamed = (wanted: string, id: string, email: string): boolean =>
   wanted === id || (email !== '' && asciiLowerCase(wanted) === asciiLowerCase(email))
 
-export const isSameUser = (a: Claims, b: Claims): boolean => a.sub === b.sub && a.iss === b.iss
-
 /** What decides how a provider's claims are read. */
 export interface ClaimRules {
   client: IdpClient | undefined

@@ -8,7 +8,7 @@ import { PROVIDER_TIMEOUT_MS } from './http.ts'
 import { CLOCK_LEEWAY_SECONDS } from './jwks.ts'
 import { isMultiTenant } from './presets/entra.ts'
 import { betterPreset } from './presets/index.ts'
-import type { Preset } from './presets/preset.ts'
+import { mayChooseIssuer, type Preset } from './presets/preset.ts'
 import { type ProviderFetch, readJson } from './replies.ts'
 
 const CHECK_URL =
@@ -25,8 +25,7 @@ export async function discover(
   const location = discoveryUrlOf(client)
   const metadata = (await readJson(await fetch(location), location, CHECK_URL)) as oidc.ServerMetadata
   const issuer = String(metadata.issuer)
-  const isOwnChoice = preset.choosesOwnIssuer && URL.parse(issuer)?.origin === new URL(client.url).origin
-  if (trimSlash(issuer) !== trimSlash(client.url) && !isOwnChoice) {
+  if (trimSlash(issuer) !== trimSlash(client.url) && !mayChooseIssuer(preset, client.url, issuer)) {
     throw new ProviderSetupError(
       `it calls itself ${issuer.slice(0, 200)}`,
       `Set idp_provider_url to that. If Limen can't reach it there, also set idp_discovery_url to ${location}.`,

@@ -1,5 +1,11 @@
 import type { JSONWebKeySet } from 'jose'
-import { JWKSMultipleMatchingKeys, JWKSNoMatchingKey, JWSSignatureVerificationFailed } from 'jose/errors'
+import {
+  JWKSMultipleMatchingKeys,
+  JWKSNoMatchingKey,
+  JWSSignatureVerificationFailed,
+  JWTClaimValidationFailed,
+  JWTExpired,
+} from 'jose/errors'
 import { createLocalJWKSet } from 'jose/jwks/local'
 import { type JWTVerifyOptions, jwtVerify } from 'jose/jwt/verify'
 import { type Clock, MINUTE_MS } from '../common/clock.ts'
@@ -16,6 +22,9 @@ const REFETCH_INTERVAL_MS = 5000
 
 /** A Kubernetes API server answers 406 to a request for plain JSON alone. */
 const KEY_SET_TYPES = 'application/json, application/jwk-set+json, */*'
+
+export class ExpiredToken extends ProviderRefusal {}
+export class WrongAudience extends ProviderRefusal {}
 
 type KeySet = ReturnType<typeof createLocalJWKSet>
 
@@ -55,9 +64,7 @@ export class ProviderKeys {
         verifyWith(await this.#keysAfter(error, fromProvider), token, checks),
       )
     } catch (error) {
-      throw error instanceof UnavailableError
-        ? error
-        : new ProviderRefusal(`invalid token: ${describeError(error)}`)
+      throw error instanceof UnavailableError ? error : refusalFor(error)
     }
   }
 
@@ -72,6 +79,13 @@ export class ProviderKeys {
     // A stranger's wrong signature is far more likely a forgery than a new key, so an outage does not excuse it.
     return this.#keys.recent(0).catch((outage) => Promise.reject(isUnknown || fromProvider ? outage : error))
   }
+}
+
+function refusalFor(error: unknown): ProviderRefusal {
+  const reason = `invalid token: ${describeError(error)}`
+  if (error instanceof JWTExpired && error.claim === 'exp') return new ExpiredToken(reason)
+  if (error instanceof JWTClaimValidationFailed && error.claim === 'aud') return new WrongAudience(reason)
+  return new ProviderRefusal(reason)
 }
 
 async function verifyWith(keys: KeySet, token: string, checks: JWTVerifyOptions): Promise<Claims> {

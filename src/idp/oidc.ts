@@ -15,6 +15,7 @@ import {
   type Advisor,
   type Claims,
   type Grant,
+  isSameUser,
   type LoginAttempt,
   type LoginWishes,
   type LogoutNotice,
@@ -121,7 +122,7 @@ export class OidcProvider implements Provider {
     if (!idToken || idToken === tokens.idToken) return grantOf(renewed, keptClaims)
     const idClaims = await this.#verifier.idToken(idToken, true)
     // OpenID Connect Core 12.2.
-    if (idClaims.sub !== claims.sub || idClaims.iss !== claims.iss) {
+    if (!isSameUser(idClaims, claims)) {
       throw new ProviderRefusal('the new ID token is for another user')
     }
     return grantOf({ ...renewed, idToken }, idClaims)

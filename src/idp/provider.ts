@@ -6,6 +6,8 @@ import type { Authentication, StepUp } from '../http/step-up.ts'
 
 export type Claims = Record<string, unknown>
 
+export const isSameUser = (a: Claims, b: Claims): boolean => a.sub === b.sub && a.iss === b.iss
+
 /** Stored, sealed, in the session. */
 export interface ProviderTokens {
   accessToken: string

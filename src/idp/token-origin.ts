@@ -2,6 +2,7 @@ import { toList } from '../common/objects.ts'
 import { trimSlash } from '../common/text.ts'
 import type { IdpClient } from '../config/config.ts'
 import { presetFor } from './presets/index.ts'
+import { mayChooseIssuer } from './presets/preset.ts'
 import type { Claims } from './provider.ts'
 
 /**
@@ -12,9 +13,8 @@ export function clientsAtIssuer(claims: Claims, clients: readonly IdpClient[]): 
   const issuer = String(claims.iss)
   const exact = clients.filter(({ url }) => trimSlash(url) === trimSlash(issuer))
   const mayBeTenant = (client: IdpClient) => {
-    const { choosesOwnIssuer, otherIssuer } = presetFor(client)
-    const isOnItsOrigin = URL.parse(issuer)?.origin === new URL(client.url).origin
-    return (choosesOwnIssuer && isOnItsOrigin) || otherIssuer?.(claims) === issuer
+    const preset = presetFor(client)
+    return mayChooseIssuer(preset, client.url, issuer) || preset.otherIssuer?.(claims) === issuer
   }
   const rank = ({ clientId }: IdpClient) => (toList(claims.aud).includes(clientId) ? 0 : 1)
   return [...new Set([...exact, ...clients.filter(mayBeTenant)])].sort((a, b) => rank(a) - rank(b))

@@ -11,7 +11,7 @@ import { isSafeForKeys } from '../config/schema/providers.ts'
 import { claimsIn } from './access-tokens.ts'
 import { CachedDocument } from './cached-document.ts'
 import { safeDescription } from './description.ts'
-import { fetchKeys, ProviderKeys } from './jwks.ts'
+import { ExpiredToken, fetchKeys, ProviderKeys, WrongAudience } from './jwks.ts'
 import { type Claims, ProviderRefusal } from './provider.ts'
 import { type ProviderFetch, readJson } from './replies.ts'
 import { readTokenFile } from './token-file.ts'
@@ -64,9 +64,8 @@ export class TrustedIssuers {
       requiredClaims: ['exp'],
     }
     const claims = await keys.verify(token, checks, false).catch((error) => {
-      if (!(error instanceof ProviderRefusal)) throw error
-      if (error.message.includes('"exp" claim timestamp')) throw new ProviderRefusal(EXPIRED)
-      if (!error.message.includes('"aud"')) throw error
+      if (error instanceof ExpiredToken) throw new ProviderRefusal(EXPIRED)
+      if (!(error instanceof WrongAudience)) throw error
       throw new ProviderRefusal(error.message, {
         description: safeDescription(JSON.stringify(claimsIn(token).aud)),
       })

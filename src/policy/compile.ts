@@ -2,7 +2,7 @@ import { DEFAULT_PROVIDER } from '../common/claims.ts'
 import { isRecord, toList } from '../common/objects.ts'
 import { suggestion } from '../common/spelling.ts'
 import { CRITERIA, needsLogin, readsConnection } from './criteria/index.ts'
-import { type CriterionContext, InvalidPolicy } from './criterion.ts'
+import { type CriterionContext, InvalidPolicy, splitKey } from './criterion.ts'
 import { combine, OPERATORS, type Operator, type Rule } from './rule.ts'
 
 export interface Policy {
@@ -109,21 +109,20 @@ class Compiler {
   }
 
   #criterion({ key, value, path }: Entry, action: CriterionContext['action'], negated: boolean): Rule[] {
-    const [head = '', ...rest] = key.split('/')
-    const name = head.toLowerCase()
+    const { name, subPath } = splitKey(key)
     const compile = CRITERIA.get(name)
     if (Object.hasOwn(OPERATORS, name)) {
       return this.#report(path, 'operators cannot nest', 'Write a separate rule for each alternative.')
     }
     if (!compile) return this.#report(path, 'unknown criterion', suggestion(name, [...CRITERIA.keys()]))
-    if (rest.length > 0 && name !== 'claim') {
+    if (key.includes('/') && name !== 'claim') {
       return this.#report(path, 'only "claim" takes a name after a slash', `Write ${name} alone.`)
     }
     this.#criteriaUsed.add(name)
-    const claim = name === 'claim' ? rest.join('/') : CLAIM_OF[name]
+    const claim = name === 'claim' ? subPath : CLAIM_OF[name]
     if (claim) this.#claimsRead.add(claim)
     try {
-      const test = compile(value, { action, negated, subPath: rest.join('/') })
+      const test = compile(value, { action, negated, subPath })
       const label = `${key}: ${JSON.stringify(value)}`
       const short = label.length > MAX_LABEL_LENGTH ? `${label.slice(0, MAX_LABEL_LENGTH)}…` : label
       return [{ label: short, test, members: [] }]

@@ -37,3 +37,9 @@ export function named(name: string, holds: (input: PolicyInput) => boolean): Tes
   const failed = result(false, `${name}-unauthorized`)
   return (input) => (holds(input) ? passed : failed)
 }
+
+/** A key such as `claim/groups` has a criterion's name, in any case, and a path after its first slash. */
+export function splitKey(key: string): { name: string; subPath: string } {
+  const [head = '', ...rest] = key.split('/')
+  return { name: head.toLowerCase(), subPath: rest.join('/') }
+}

@@ -27,7 +27,7 @@ export interface RouteContext {
   takesWorkloads: boolean
   nowMs: number
   /** The criteria that the route's other keys stand for, such as `accept`, each with its key. */
-  shorthands: (readonly [criterion: string, key: string])[]
+  shorthands: { criterion: string; key: string }[]
 }
 
 /** A request has one of each, so two different values can't both hold. */
@@ -46,7 +46,9 @@ const TAKE_TEXT = [...SINGLE_VALUED, 'groups', 'claim']
 /** The paths start at the route. */
 export function deadRules(document: unknown, context: RouteContext): PolicyProblem[] {
   const groups = groupsOf(document)
-  const shorthands = context.shorthands.map(([name, key]) => shorthandGroup(memberOf(name, true, [key])))
+  const shorthands = context.shorthands.map(({ criterion, key }) =>
+    shorthandGroup(memberOf(criterion, true, [key])),
+  )
   const found = groups.flatMap((group) => [
     at(group, deadGroup(group)),
     ...group.members.map((member) => at(member, deadCriterion(member, context))),

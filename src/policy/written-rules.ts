@@ -2,6 +2,7 @@
 
 import { isRecord, toList } from '../common/objects.ts'
 import type { PolicyProblem } from './compile.ts'
+import { splitKey } from './criterion.ts'
 
 export interface Member {
   name: string
@@ -28,9 +29,7 @@ export function groupsOf(document: unknown): Group[] {
         if (!Array.isArray(items)) return []
         const path = ['policy', ...(Array.isArray(document) ? [index] : []), action, operator]
         const members = items.flatMap((item, position) =>
-          entriesOf(item).map(([key, value]) => {
-            return memberOf(key, value, [...path, position, key])
-          }),
+          entriesOf(item).map(([key, value]) => memberOf(key, value, [...path, position, key])),
         )
         return [{ action: action.toLowerCase(), operator: operator.toLowerCase(), members, path }]
       }),
@@ -49,10 +48,11 @@ export const operandsFor = (member: Member, operators: RegExp): string[] =>
 
 export const domainOf = (email: string): string => email.replace(/.*@/, '')
 
-export function memberOf(key: string, value: unknown, path: Member['path']): Member {
-  const [head = '', ...rest] = key.split('/')
-  return { name: head.toLowerCase(), subPath: rest.join('/'), value, path }
-}
+export const memberOf = (key: string, value: unknown, path: Member['path']): Member => ({
+  ...splitKey(key),
+  value,
+  path,
+})
 
 /** The rule that a key of the route, such as `allowed_users`, stands for. */
 export const shorthandGroup = (member: Member): Group => ({

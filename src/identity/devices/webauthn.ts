@@ -87,8 +87,8 @@ export class Ceremony {
     return { creationOptions, requestOptions }
   }
 
-  register(response: RegistrationResponseJSON, label: string): Promise<CeremonyResult> {
-    return this.#completeCeremony(response, async () => {
+  register(answer: unknown, label: string): Promise<CeremonyResult> {
+    return this.#completeCeremony(answer, async (response: RegistrationResponseJSON) => {
       const { registrationInfo: info } = await verifyRegistrationResponse({
         ...this.#expectations(),
         response: withCheckableAttestation(response),
@@ -137,8 +137,8 @@ export class Ceremony {
     })
   }
 
-  authenticate(response: AuthenticationResponseJSON): Promise<CeremonyResult> {
-    return this.#completeCeremony(response, async () => {
+  authenticate(answer: unknown): Promise<CeremonyResult> {
+    return this.#completeCeremony(answer, async (response: AuthenticationResponseJSON) => {
       const device = (await this.#devices()).find(
         (known) => known.credentialId === response.id && this.#fits(known),
       )
@@ -164,15 +164,17 @@ export class Ceremony {
     })
   }
 
-  async #completeCeremony(
-    answer: RegistrationResponseJSON | AuthenticationResponseJSON,
-    verify: () => Promise<Device>,
+  async #completeCeremony<Response extends RegistrationResponseJSON | AuthenticationResponseJSON>(
+    answer: unknown,
+    verify: (response: Response) => Promise<Device>,
   ): Promise<CeremonyResult> {
     try {
+      // The library checks each field that it uses, and a part that is missing ends in a `TypeError`.
+      const response = answer as Response
       // WebAuthn 7.1 and 7.2 ask for this check, which the library leaves out.
-      const client = decodeClientDataJSON(answer.response.clientDataJSON)
+      const client = decodeClientDataJSON(response.response.clientDataJSON)
       if (client.crossOrigin || 'topOrigin' in client) throw new Error("it was made in another site's frame")
-      const device = await verify()
+      const device = await verify(response)
       await this.#deps.sessions.update(this.#session.id, (stored) => ({
         ...stored,
         deviceIds: [...new Set([device.id, ...stored.deviceIds])].slice(0, MAX_DEVICES_PER_USER),

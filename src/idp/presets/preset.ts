@@ -88,3 +88,7 @@ interface LogoutQuirks {
   /** Its logout tokens may have no `exp`. Their `iat` bounds them all the same. */
   logoutOmitsExpiry?: true
 }
+
+/** Whether the provider at `url` may call itself `issuer`, though the two differ. */
+export const mayChooseIssuer = ({ choosesOwnIssuer }: Preset, url: string, issuer: string): boolean =>
+  !!choosesOwnIssuer && URL.parse(issuer)?.origin === new URL(url).origin

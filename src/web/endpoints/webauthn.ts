@@ -45,8 +45,7 @@ export async function webauthn(request: WebRequest, services: WebServices): Prom
   }
   // Limen's pages use the header, since Envoy may not pass the body on.
   const inHeader = request.headers.get(CREDENTIAL_HEADER)
-  // The ceremony checks the shape, and refuses anything that is malformed.
-  const answer = parseJson(inHeader ?? params.get(`${action}_response`) ?? '') as never
+  const answer = parseJson(inHeader ?? params.get(`${action}_response`) ?? '')
   const outcome = await (action === 'register'
     ? ceremony.register(answer, labelOf(request))
     : ceremony.authenticate(answer))
