@@ -21,3 +21,18 @@ export async function withTimeout<T>(ms: number, work: Promise<T>, onTimeout: ()
     clearTimeout(timer)
   }
 }
+
+const SLICE_MS = 200
+const PENDING = Symbol()
+
+/**
+ * As `withTimeout`, but a pause of this process, such as a frozen machine or a CPU quota, counts as one slice at most.
+ * The request may not have left before the pause, so the silence says nothing of the server.
+ */
+export async function withRunningTimeout<T>(ms: number, work: Promise<T>, onTimeout: () => T): Promise<T> {
+  for (let leftMs = ms; leftMs > 0; leftMs -= SLICE_MS) {
+    const result = await withTimeout<T | typeof PENDING>(Math.min(leftMs, SLICE_MS), work, () => PENDING)
+    if (result !== PENDING) return result
+  }
+  return onTimeout()
+}

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { type Clock, withTimeout } from '../common/clock.ts'
+import { type Clock, withRunningTimeout } from '../common/clock.ts'
 import { describeError, errorFields, SetupError } from '../common/errors.ts'
 import type { Logger } from '../telemetry/log.ts'
 import {
@@ -127,7 +127,7 @@ export class Heartbeat {
     const sentAtMs = this.#clock()
     if (!this.#subscription) await this.#subscribe()
     else if (this.#listener.isInUse()) await this.#probe('announce')
-    else await withTimeout(CONNECTION_TIMEOUT_MS, this.#subscription.ping(), timedOut)
+    else await withRunningTimeout(CONNECTION_TIMEOUT_MS, this.#subscription.ping(), timedOut)
     this.#answeredAtMs = sentAtMs
     if (sentAtMs >= this.#nextWriteAtMs) void this.#tryWrite()
     this.#faults.subscription = undefined
@@ -169,12 +169,12 @@ export class Heartbeat {
     const [key, sentAtMs] = [`probe/${randomUUID()}`, this.#clock()]
     const heard = new Promise((resolve) => this.#probes.set(key, resolve))
     try {
-      await withTimeout(
+      await withRunningTimeout(
         CONNECTION_TIMEOUT_MS,
         this.#backend[way](key),
         way === 'announce' ? timedOut : stalled,
       )
-      await withTimeout(PROBE_TIMEOUT_MS, heard, () => {
+      await withRunningTimeout(PROBE_TIMEOUT_MS, heard, () => {
         throw new SilentSubscription()
       })
       this.confirmedAtMs = Math.max(this.confirmedAtMs, sentAtMs)

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import { type Clock, withTimeout } from '../common/clock.ts'
+import { type Clock, withRunningTimeout, withTimeout } from '../common/clock.ts'
 import { describeError, UnavailableError } from '../common/errors.ts'
 import { MIB } from '../common/memory.ts'
 import type { Logger } from '../telemetry/log.ts'
@@ -178,7 +178,7 @@ export class SharedStore implements Store {
     const hasJustFailed = failure && clock() - failure.atMs < FAIL_FAST_MS
     if (hasJustFailed && !this.#heartbeat.isAnswering()) throw failure.error
     try {
-      return await withTimeout(timeoutMs, operation(), timedOut)
+      return await withRunningTimeout(timeoutMs, operation(), timedOut)
     } catch (cause) {
       this.#failure = { error: new UnavailableError('store', describeError(cause)), atMs: clock() }
       throw this.#failure.error

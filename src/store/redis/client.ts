@@ -1,6 +1,6 @@
 import { isIP } from 'node:net'
 import { createClient } from 'redis'
-import { withTimeout } from '../../common/clock.ts'
+import { withRunningTimeout } from '../../common/clock.ts'
 import { CONNECTION_TIMEOUT_MS, timedOut } from '../backend.ts'
 
 export interface Address {
@@ -38,7 +38,7 @@ export function destroy(client: Client | undefined): void {
 
 /** Closes a connection that stays silent, since a server that has vanished may never close it. */
 export const closeIfSilent = <T>(client: Client, work: Promise<T>, ms = CONNECTION_TIMEOUT_MS): Promise<T> =>
-  withTimeout(ms, work, () => {
+  withRunningTimeout(ms, work, () => {
     destroy(client)
     return timedOut()
   })
