@@ -13,11 +13,14 @@ import { Site } from './site.js'
 const ROUTINE_LINES =
   /^.*"(decision|sign_in|sign_out|session_refreshed|token_issued|access|an open stream was ended)".*\n/gm
 const CALM_MS = 2000
+const CATCH_UP_MS = 300
 /** Short enough that every session is refreshed several times in a run. */
 const TOKEN_SECONDS = 60
 
-const { cycles } = new Command('npm run soak --')
+const { cycles, only, tokenSeconds } = new Command('npm run soak --')
   .option('--cycles <count>', 'how often each fault happens', Number, 5)
+  .option('--only <text>', 'cause only the faults whose name has this text', '')
+  .option('--token-seconds <count>', 'shorter tokens make more refreshes meet a fault', Number, TOKEN_SECONDS)
   .parse()
   .opts()
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(1))
@@ -34,7 +37,7 @@ const provider = await startProvider({
   accounts: { get: (email) => ({ email }) },
   redirectUris: ports.map(({ port }) => `http://localhost:${port}/.pomerium/oauth2/callback`),
 })
-provider.behaviour.tokenSeconds = TOKEN_SECONDS
+provider.behaviour.tokenSeconds = tokenSeconds
 const upstream = await serveOnLoopback(
   createServer({ keepAliveTimeout: 0 }, ({ url }, response) =>
     response[url === '/events' ? 'write' : 'end']('hello'),
@@ -46,14 +49,13 @@ const sites = Object.entries(settings).map(
 )
 for (const site of sites) await site.start()
 
-const outcomes = Object.fromEntries(
-  Object.keys(FAULTS).map((name) => [name, { slowestMs: 0, failed: 0, causes: [] }]),
-)
+const faults = Object.entries(FAULTS).filter(([name]) => name.includes(only))
+const outcomes = Object.fromEntries(faults.map(([name]) => [name, { slowestMs: 0, failed: 0, causes: [] }]))
 const memory = []
+let readAtMs = 0
 for (let cycle = 1; cycle <= cycles; cycle++) {
-  for (const [name, fault] of Object.entries(FAULTS)) {
+  for (const [name, fault] of faults) {
     console.error(`soak: cycle ${cycle} of ${cycles}: ${name}`)
-    const startedAtMs = Date.now()
     await fault({ sites, stores, provider })
     const mendedAt = performance.now()
     await Promise.all(sites.map((site) => site.recovered()))
@@ -62,8 +64,11 @@ for (let cycle = 1; cycle <= cycles; cycle++) {
     for (const site of sites) {
       const failures = site.failures.splice(0)
       outcomes[name].failed += failures.length
-      outcomes[name].causes.push(...causesOfFailures(site, failures), ...causesOfLosses(site, startedAtMs))
+      outcomes[name].causes.push(...causesOfFailures(site, failures), ...causesOfLosses(site, readAtMs))
     }
+    readAtMs = Date.now()
+    // Reading the logs has held up the provider, and the next fault should not meet all that has queued there.
+    await sleep(CATCH_UP_MS)
   }
   memory.push(sites.map((site) => Math.round(site.megabytes)))
 }
