@@ -21,6 +21,7 @@ const WRITE_INTERVAL_MS = 2000
 /** A server that has refused is likely to do so again. */
 const REFUSED_PAUSE_MS = 1000
 export const PROBE_TIMEOUT_MS = 1000
+const RESTORE_IT = 'Check that it is running, and that this machine can reach it. Limen recovers by itself.'
 
 export class SilentSubscription extends StoreFault {
   constructor() {
@@ -68,7 +69,8 @@ export class Heartbeat {
   readonly #log: Logger
   readonly #probes = new Map<string, (key: string) => void>()
   #subscription: Subscription | undefined
-  #answeredAtMs = -Infinity
+  /** The latest beat has taken too long, not counting pauses of this process. */
+  #isLate = false
   #nextWriteAtMs = -Infinity
   #faults: { subscription?: unknown; write?: unknown } = {}
   /** The fault that the log last named, so that it is named once. */
@@ -98,7 +100,7 @@ export class Heartbeat {
 
   /** The server answers, and delivered the latest probe. */
   isAnswering(): boolean {
-    return this.#subscription !== undefined && this.#clock() - this.#answeredAtMs < TRUST_MS
+    return this.#subscription !== undefined && !this.#isLate
   }
 
   whyNotReady(): string | undefined {
@@ -119,7 +121,13 @@ export class Heartbeat {
         ref: false,
       })
       if (this.#stopped) return
-      await this.#beat().catch((error) => this.#fail(error))
+      const beat = this.#beat().catch((error) => this.#fail(error))
+      this.#isLate = await withRunningTimeout(
+        TRUST_MS - INTERVAL_MS,
+        beat.then(() => false),
+        () => true,
+      )
+      await beat
     }
   }
 
@@ -128,7 +136,6 @@ export class Heartbeat {
     if (!this.#subscription) await this.#subscribe()
     else if (this.#listener.isInUse()) await this.#probe('announce')
     else await withRunningTimeout(CONNECTION_TIMEOUT_MS, this.#subscription.ping(), timedOut)
-    this.#answeredAtMs = sentAtMs
     if (sentAtMs >= this.#nextWriteAtMs) void this.#tryWrite()
     this.#faults.subscription = undefined
     this.#report()
@@ -197,11 +204,12 @@ export class Heartbeat {
 
   #report(): void {
     const fault = this.#faults.subscription ?? this.#faults.write
-    const kind = fault ? `${headlineOf(fault)} ${errorFields(fault).fix}` : undefined
+    const { fix = RESTORE_IT } = errorFields(fault)
+    const kind = fault ? `${headlineOf(fault)} ${fix}` : undefined
     if (kind === this.#reported || this.#stopped) return
     this.#reported = kind
     if (!fault) this.#log.info('the session store is reachable')
-    else if (fault instanceof SilentSubscription) this.#log.error({ fix: fault.fix }, fault.message)
-    else this.#log.error(errorFields(fault), headlineOf(fault))
+    else if (fault instanceof SilentSubscription) this.#log.error({ fix }, fault.message)
+    else this.#log.error({ error: describeError(fault), fix }, headlineOf(fault))
   }
 }

@@ -51,6 +51,12 @@ test.each([
   expect((await storeWith({ announce })).errors).toEqual([])
 })
 
+test('readiness outlasts a pause', async () => {
+  const { store } = await storeWith({})
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1000)
+  expect(store.whyNotReady()).toBeUndefined()
+})
+
 test('a connection to Redis outlasts a pause', async () => {
   const answer = pause(600).then(() => 'PONG')
   expect(await closeIfSilent({ isOpen: false }, answer, 400)).toBe('PONG')

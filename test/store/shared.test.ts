@@ -74,7 +74,8 @@ test('when announcements stop arriving, the cache is not used, and the log says 
   const { server, store, read } = await scripted(onTestFinished)
   await read()
   Object.assign(server, { delivers: false, value: 'new', skippedMs: 700 })
-  expect([await read(), !store.whyNotReady()]).toEqual(['new', false])
+  expect(await read()).toBe('new')
+  await expect.poll(() => store.whyNotReady()).toBeDefined()
   const probes = server.probes
   await expect.poll(() => server.probes).toBeGreaterThan(probes + 2)
   expect([server.errors, server.open <= 1]).toEqual([
@@ -153,5 +154,21 @@ test('a store that refuses writes is not ready and says why, but its cache stays
   await expect.poll(() => server.writes).toBeGreaterThan(2)
   expect([await read(), server.errors]).toEqual(['old', ['the session store cannot serve Limen']])
   server.writeFault = undefined
+  await expect.poll(() => store.whyNotReady()).toBeUndefined()
+})
+
+test('a store that is slow to answer is not ready, before any call has failed', async ({
+  expect,
+  onTestFinished,
+}) => {
+  const { server, store } = await scripted(onTestFinished)
+  let answer
+  server.onProbe = () =>
+    new Promise((resolve) => {
+      answer = resolve
+    })
+  await expect.poll(() => store.whyNotReady(), { interval: 10 }).toBe('the session store does not answer')
+  server.onProbe = undefined
+  answer()
   await expect.poll(() => store.whyNotReady()).toBeUndefined()
 })
