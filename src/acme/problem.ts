@@ -51,8 +51,11 @@ export class AcmeProblem extends Error {
 
 export function explainFailure(error: unknown): { error: string; fix: string } {
   const code = errorCode(error instanceof Error && error.cause ? error.cause : error) ?? ''
-  const guess = /CERT|UNABLE_TO_(VERIFY|GET)/.test(code)
-    ? 'For a private authority, set autocert_trusted_ca_file.'
-    : 'Check autocert_ca, and that Limen can reach it; https_proxy is honored.'
-  return { error: describeError(error), fix: errorFields(error).fix ?? guess }
+  const { fix = 'Check autocert_ca, and that Limen can reach it; https_proxy is honored.' } =
+    errorFields(error)
+  const isUntrusted = /CERT|UNABLE_TO_(VERIFY|GET)/.test(code)
+  return {
+    error: describeError(error),
+    fix: isUntrusted ? 'For a private authority, set autocert_trusted_ca_file.' : fix,
+  }
 }

@@ -8,7 +8,7 @@ import { SECOND_MS } from '../common/clock.ts'
 import { MIB } from '../common/memory.ts'
 import { parseJson } from '../common/objects.ts'
 import type { AuthoritySettings } from '../config/autocert.ts'
-import { outboundAgent } from '../http/outbound.ts'
+import { outboundAgent, proxyAdvice } from '../http/outbound.ts'
 import { trustedAuthorities } from '../http/trust.ts'
 import { AcmeProblem } from './problem.ts'
 
@@ -55,7 +55,8 @@ async function send(url: URL, method: string, body: string | undefined) {
     )
     return { status: reply.statusCode, headers, data: await reply.body.text() }
   } catch (cause) {
-    throw new Error(`${url.origin} gave no answer`, { cause })
+    const { through, fix } = proxyAdvice(url)
+    throw Object.assign(new Error(`${url.origin} gave no answer${through}`, { cause }), { fix })
   }
 }
 

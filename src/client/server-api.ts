@@ -3,7 +3,7 @@ import { SECOND_MS } from '../common/clock.ts'
 import { describeError, SetupError } from '../common/errors.ts'
 import { jsonFields } from '../common/objects.ts'
 import { CLI_CLIENT_ID } from '../http/oauth-paths.ts'
-import { outboundAgent, proxyTo } from '../http/outbound.ts'
+import { outboundAgent, proxyAdvice } from '../http/outbound.ts'
 import { PATH_PARAM, PROVIDER_PARAM } from '../http/own-paths.ts'
 import { trustedAuthorities } from '../http/trust.ts'
 import { asCredential, type Credential } from './credential-files.ts'
@@ -11,7 +11,6 @@ import { asCredential, type Credential } from './credential-files.ts'
 export type Fetch = typeof globalThis.fetch
 
 const TIMEOUT_MS = 45 * SECOND_MS
-const PROXY_FIX = "Check the proxy's address and password in https_proxy, or name the host in no_proxy."
 
 export type ClientTls = Pick<ConnectionOptions, 'cert' | 'key' | 'rejectUnauthorized'>
 
@@ -34,12 +33,12 @@ export function systemFetch(ca: string | undefined, more: ClientTls = {}): Fetch
 export function unreachable(origin: string, error: unknown, fix: string): SetupError {
   if (error instanceof SetupError) return error
   const reason = describeError(error).replace(/^fetch failed: (Request was cancelled\.: )?/, '')
-  const proxy = proxyTo(new URL(origin))
-  const cause = `Cannot reach ${origin}${proxy ? ` through the proxy ${proxy.host}` : ''}: ${reason}.`
+  const proxy = proxyAdvice(new URL(origin))
+  const cause = `Cannot reach ${origin}${proxy.through}: ${reason}.`
   if (/certificate/i.test(reason)) {
     return new SetupError(cause, 'Trust its authority with --ca-cert FILE or NODE_EXTRA_CA_CERTS.')
   }
-  return new SetupError(cause, proxy ? PROXY_FIX : fix)
+  return new SetupError(cause, proxy.fix ?? fix)
 }
 
 /** What a token is wanted for. The server knows which providers and step-up the path's route takes. */

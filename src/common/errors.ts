@@ -14,22 +14,21 @@ export class UnavailableError extends Error {
   override readonly name = 'UnavailableError'
   readonly dependency: 'store' | 'provider'
   readonly detail: string
+  readonly fix: string | undefined
 
-  constructor(dependency: 'store' | 'provider', detail: string) {
+  constructor(dependency: 'store' | 'provider', detail: string, fix?: string) {
     super(`The ${dependency === 'store' ? 'session store' : 'identity provider'} is unavailable: ${detail}`)
     this.dependency = dependency
     this.detail = detail
+    this.fix = fix
   }
 }
 
 /** The provider's answers can't be used, and will not be until somebody changes a setting there or here. */
 export class ProviderSetupError extends UnavailableError {
-  readonly fix: string
-
   constructor(detail: string, fix: string) {
-    super('provider', detail)
+    super('provider', detail, fix)
     this.message = `The identity provider is not set up to work with Limen: ${detail}`
-    this.fix = fix
   }
 }
 
@@ -44,12 +43,15 @@ export function errorCode(error: unknown): string | undefined {
   return typeof code === 'string' ? code : undefined
 }
 
+/** OpenSSL wraps its few words in a thread id, a code and a line of its source. */
+const OPENSSL_MESSAGE = /\w+:error:[0-9A-F]{8}:([^:]+):[^:]*:([^:]+):.*/s
+
 /** The messages of an error and its causes. Attached data is left out, as it may hold tokens. */
 export function describeError(error: unknown): string {
   if (!(error instanceof Error)) return 'unknown error'
   // JSON.parse quotes the text that it choked on.
   if (error instanceof SyntaxError) return 'malformed JSON'
   if (error instanceof AggregateError && !error.message) return describeError(error.errors[0])
-  const own = error.message || errorCode(error) || error.name
+  const own = error.message.replace(OPENSSL_MESSAGE, '$1: $2') || errorCode(error) || error.name
   return error.cause instanceof Error ? `${own}: ${describeError(error.cause)}` : own
 }

@@ -1,13 +1,24 @@
 import { createSecureContext, type SecureContextOptions } from 'node:tls'
+import type { buildConnector } from 'undici'
 import { SetupError } from '../common/errors.ts'
 import { portOf } from '../common/hosts.ts'
-import { EnvHttpProxyAgent } from './agents.ts'
+import { EnvHttpProxyAgent, Pool } from './agents.ts'
 import { lookup, PATIENT_CONNECT } from './lookup.ts'
 
-/** Reads the variables as curl does: lower case first, then `all_proxy`, and with `http://` understood. */
-function proxyFor(scheme: 'http' | 'https'): string {
-  const names = [`${scheme}_proxy`, 'all_proxy'].flatMap((name) => [name, name.toUpperCase()])
-  const name = names.find((each) => process.env[each] !== undefined)
+type Scheme = 'http' | 'https'
+
+/** undici lets the proxy for plain HTTP stand in for a missing one. */
+const schemeOf = ({ protocol }: URL): Scheme =>
+  protocol === 'https:' && proxyFor('https') ? 'https' : 'http'
+
+/** The order is curl's: lower case first, then `all_proxy`. */
+const variableFor = (scheme: Scheme): string | undefined =>
+  [`${scheme}_proxy`, 'all_proxy']
+    .flatMap((name) => [name, name.toUpperCase()])
+    .find((name) => process.env[name] !== undefined)
+
+function proxyFor(scheme: Scheme): string {
+  const name = variableFor(scheme)
   const value = name && process.env[name]?.trim()
   if (!value) return ''
   const url = value.includes('://') ? value : `http://${value}`
@@ -19,14 +30,30 @@ function proxyFor(scheme: 'http' | 'https'): string {
 
 /** For a connection that is made by hand. Gives nothing for a host that `no_proxy` names. */
 export function proxyTo(url: URL): URL | undefined {
-  const { protocol, hostname } = url
+  const { hostname } = url
   const isExempt = (entry: string) => {
     const [, name = '', onlyPort] = /^\*?\.?(.*?)(?::(\d+))?$/.exec(entry.toLowerCase()) ?? []
     const isSamePort = !onlyPort || Number(onlyPort) === portOf(url)
     return entry === '*' || (name !== '' && isSamePort && `.${hostname}`.endsWith(`.${name}`))
   }
   if ((process.env.no_proxy ?? process.env.NO_PROXY ?? '').split(/[,\s]+/).some(isExempt)) return undefined
-  return URL.parse(proxyFor(protocol === 'https:' ? 'https' : 'http')) ?? undefined
+  return URL.parse(proxyFor(schemeOf(url))) ?? undefined
+}
+
+/** For the message about a failed request. `through` is empty, and there is no `fix`, if it went straight to its server. */
+export function proxyAdvice(url: URL): { through: string; fix?: string } {
+  const proxy = proxyTo(url)
+  if (!proxy) return { through: '' }
+  return {
+    through: ` through the proxy ${proxy.host}`,
+    fix: `Check the scheme, address and password in ${variableFor(schemeOf(url))}, and that the proxy may reach ${url.host}. Or name that host in no_proxy.`,
+  }
+}
+
+/** undici gives even an IP address as the proxy's name in TLS, which Node deprecates. Without one, it chooses well. */
+function poolToProxy(origin: URL, options: object): Pool {
+  const { connect } = options as { connect: buildConnector.connector }
+  return new Pool(origin, { connect: ({ servername: _, ...target }, done) => connect(target, done) })
 }
 
 /** Makes connections by way of the proxy variables. Servers and HTTPS proxies are verified with the same `trust`. */
@@ -43,7 +70,18 @@ export function outboundAgent(
     ...PATIENT_CONNECT,
   }
   const proxies = { httpProxy: proxyFor('http'), httpsProxy: proxyFor('https') }
-  return new EnvHttpProxyAgent({ ...limits, ...proxies, connect: tls, requestTls: tls, proxyTls: tls })
+  return new EnvHttpProxyAgent({
+    ...limits,
+    ...proxies,
+    connect: tls,
+    requestTls: tls,
+    proxyTls: tls,
+    // Most proxies refuse a tunnel to any port but 443, so a request in plain HTTP is handed over as it is.
+    proxyTunnel: false,
+    // undici would make the pool for such requests without the limits.
+    factory: (origin, options) => new Pool(origin, { ...limits, ...options }),
+    clientFactory: poolToProxy,
+  })
 }
 
 export const needsTls = (url: URL): boolean => url.protocol === 'https:' || /^https:/i.test(proxyFor('http'))

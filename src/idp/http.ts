@@ -8,7 +8,7 @@ import {
   UnavailableError,
 } from '../common/errors.ts'
 import { MIB } from '../common/memory.ts'
-import { needsTls, outboundAgent } from '../http/outbound.ts'
+import { needsTls, outboundAgent, proxyAdvice, proxyTo } from '../http/outbound.ts'
 import { trustedAuthorities } from '../http/trust.ts'
 import { descriptionOf, type ProviderFetch, type ProviderRequest, Throttled } from './replies.ts'
 
@@ -16,7 +16,8 @@ import { descriptionOf, type ProviderFetch, type ProviderRequest, Throttled } fr
 export const PROVIDER_TIMEOUT_MS = 8000
 const MAX_REPLY_BYTES = MIB
 const MAX_CONNECTIONS = 64
-const TLS_FAULT = /CERT|UNABLE_TO_(VERIFY|GET)|WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/
+const UNTRUSTED = /CERT|UNABLE_TO_(VERIFY|GET)/
+const NOT_TLS = /WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/
 const TLS_FIX = "Check the URL's scheme and host. For a private authority, set certificate_authority_file."
 
 function secretsIn(headers: ProviderRequest['headers'], body: unknown): (string | undefined)[] {
@@ -63,14 +64,30 @@ export function createProviderFetch(extraAuthorities: string | undefined): Provi
       const replyHeaders = Object.entries(reply.headers).map(([name, value]) => [name, String(value)])
       const response = new Response(bytes.byteLength > 0 ? bytes : null, { status, headers: replyHeaders })
       const isTemporary = status >= 500 || status === 408 || status === 429
-      if (!isTemporary) return response
+      if (!isTemporary && !mayBeProxysRefusal(url, response)) return response
       const description = await descriptionOf(response, secretsIn(headers, body))
       throw new Error(`it answered ${status}${description ? ` (${description})` : ''}`)
     } catch (error) {
-      const detail = `${url.origin}${url.pathname}: ${describeError(error)}`
-      if (error instanceof SetupError) throw new ProviderSetupError(error.message, error.fix)
-      if (TLS_FAULT.test(errorCode(error) ?? '')) throw new ProviderSetupError(detail, TLS_FIX)
-      throw new (status === 429 ? Throttled : UnavailableError)('provider', detail)
+      throw failureOf(url, error, status)
     }
   }
+}
+
+/** Without a tunnel, the proxy's page comes where the provider's reply would. */
+const mayBeProxysRefusal = (url: URL, { status, headers }: Response): boolean =>
+  status === 403 &&
+  url.protocol === 'http:' &&
+  !headers.get('content-type')?.includes('json') &&
+  !!proxyTo(url)
+
+/** `status` is 0 if no reply came. */
+function failureOf(url: URL, error: unknown, status: number): UnavailableError {
+  if (error instanceof SetupError) return new ProviderSetupError(error.message, error.fix)
+  // A reply in TLS is the provider's own.
+  const proxy = status > 0 && url.protocol === 'https:' ? undefined : proxyAdvice(url)
+  const detail = `${url.origin}${url.pathname}${proxy?.through ?? ''}: ${describeError(error)}`
+  const code = errorCode(error) ?? ''
+  if (UNTRUSTED.test(code)) return new ProviderSetupError(detail, TLS_FIX)
+  if (NOT_TLS.test(code)) return new ProviderSetupError(detail, proxy?.fix ?? TLS_FIX)
+  return new (status === 429 ? Throttled : UnavailableError)('provider', detail, proxy?.fix)
 }

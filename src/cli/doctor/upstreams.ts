@@ -87,7 +87,7 @@ async function tryUpstream(config: Config, route: Route, upstream: Upstream): Pr
     const fix = isTlsFault
       ? 'Check the scheme in "to", and tls_custom_ca_file, tls_upstream_server_name and tls_client_cert_file.'
       : 'Start the app, or correct the scheme and the address in "to".'
-    return broken(`${name}: ${describeError(error).split('\n', 1).join()}`, fix)
+    return broken(`${name}: ${describeError(error)}`, fix)
   } finally {
     // Node may free a TLS socket too early if it is destroyed inside its own read.
     setImmediate(() => socket.destroy())

@@ -1,0 +1,111 @@
+// Calls to a provider by way of a forward proxy. Only that proxy knows the provider's name.
+
+import http from 'node:http'
+import https from 'node:https'
+import { afterEach, expect, onTestFinished, test, vi } from 'vitest'
+import { freePort, serveOnLoopback } from '../../scripts/lib/processes.js'
+import { explainFailure } from '../../src/acme/problem.ts'
+import { readDirectory } from '../../src/acme/transport.ts'
+import { createProviderFetch } from '../../src/idp/http.ts'
+import { makeCertificate } from '../support/certificates.ts'
+
+afterEach(() => vi.unstubAllEnvs())
+
+function useProxy(name, value) {
+  for (const each of Object.keys(process.env).filter((key) => /_proxy$/i.test(key)))
+    vi.stubEnv(each, undefined)
+  vi.stubEnv(name, value)
+}
+
+/** It refuses every tunnel, as Squid does to a port other than 443. */
+async function startProxy(onRequest, { tunnelStatus = 403, tls } = {}) {
+  const server = (tls ? https : http).createServer({ ...tls }, onRequest)
+  server.on('connect', (_, client) => client.end(`HTTP/1.1 ${tunnelStatus} No\r\n\r\n`))
+  const { port, stop } = await serveOnLoopback(server)
+  onTestFinished(stop)
+  return `127.0.0.1:${port}`
+}
+
+const failureOf = (url, authorities) => createProviderFetch(authorities)(url).catch((error) => error)
+
+test('a request in plain HTTP is handed to the proxy, with its password', async () => {
+  const proxy = await startProxy(({ url, headers }, response) =>
+    response.end(JSON.stringify([url, headers.host, headers['proxy-authorization']])),
+  )
+  useProxy('http_proxy', `http://ann:p%40ss@${proxy}`)
+  const response = await createProviderFetch(undefined)('http://idp.invalid:8080/keys?a=1')
+  expect(await response.json()).toEqual([
+    'http://idp.invalid:8080/keys?a=1',
+    'idp.invalid:8080',
+    `Basic ${btoa('ann:p@ss')}`,
+  ])
+})
+
+test('the limit on a reply holds there too', async () => {
+  useProxy('http_proxy', await startProxy((_, response) => response.end('x'.repeat(2_000_000))))
+  expect((await failureOf('http://idp.invalid/')).message).toMatch(/exceeded max size/)
+})
+
+test.each([
+  ['http', 'HTTP_PROXY', 403],
+  ['http', 'http_proxy', 407],
+  ['http', 'all_proxy', 502],
+  ['https', 'HTTPS_PROXY', 403],
+  ['https', 'https_proxy', 407],
+  ['https', 'ALL_PROXY', 502],
+  ['https', 'http_proxy', 403],
+])('for %s, the proxy in %s is named when it answers %i', async (scheme, name, status) => {
+  const proxy = await startProxy((_, response) => response.writeHead(status).end(), { tunnelStatus: status })
+  useProxy(name, `http://ann:the-password@${proxy}`)
+  const { message, fix } = await failureOf(`${scheme}://idp.invalid/`)
+  expect(message).toMatch(new RegExp(`through the proxy ${proxy}: .*${status}`))
+  expect(fix).toMatch(new RegExp(`in ${name}, .* idp.invalid`))
+  expect(message + fix).not.toContain('the-password')
+})
+
+test("the provider's own refusal passes through", async () => {
+  const refuse = (_, response) => response.writeHead(403, { 'content-type': 'application/json' }).end('{}')
+  useProxy('http_proxy', await startProxy(refuse))
+  expect((await createProviderFetch(undefined)('http://idp.invalid/')).status).toBe(403)
+})
+
+test('without a proxy, so does its page', async () => {
+  const provider = await startProxy((_, response) => response.writeHead(403).end())
+  useProxy('http_proxy', '')
+  expect((await createProviderFetch(undefined)(`http://${provider}/`)).status).toBe(403)
+})
+
+test('a proxy that is down is named, for an ACME authority too', async () => {
+  const proxy = `127.0.0.1:${await freePort()}`
+  useProxy('https_proxy', proxy)
+  const settings = { directoryUrl: 'https://acme.invalid/', extraAuthorities: '' }
+  const ofAcme = await readDirectory(settings, new AbortController().signal).catch(explainFailure)
+  const { message, fix } = await failureOf('https://idp.invalid/')
+  for (const text of [`${message} ${fix}`, `${ofAcme.error} ${ofAcme.fix}`]) {
+    expect(text).toMatch(new RegExp(`through the proxy ${proxy}: .*ECONNREFUSED.* in https_proxy`))
+  }
+})
+
+test('https:// for a plain proxy is told in one line, and with no warning from Node', async () => {
+  useProxy('https_proxy', `https://${await startProxy()}`)
+  const warn = vi.spyOn(process, 'emitWarning')
+  onTestFinished(() => warn.mockRestore())
+  const { message, fix } = await failureOf('https://idp.invalid/')
+  expect(message).toMatch(/through the proxy [\d.:]+: SSL routines: [a-z ]+$/)
+  expect([fix, warn.mock.calls]).toEqual([expect.stringContaining('scheme, address and password'), []])
+})
+
+test('a proxy at an IP address is verified, and an authority that is not trusted has its own fix', async () => {
+  const authority = await makeCertificate()
+  const [right, wrong] = await Promise.all(
+    ['127.0.0.1', 'other.invalid'].map(async (name) => {
+      const { pair } = await makeCertificate({ names: [name], issuer: authority })
+      return startProxy(undefined, { tls: pair })
+    }),
+  )
+  useProxy('https_proxy', `https://${right}`)
+  expect((await failureOf('https://idp.invalid/', authority.pair.cert)).message).toContain('403')
+  expect((await failureOf('https://idp.invalid/')).fix).toContain('certificate_authority_file')
+  useProxy('https_proxy', `https://${wrong}`)
+  expect((await failureOf('https://idp.invalid/', authority.pair.cert)).message).toContain('does not match')
+})
