@@ -19,6 +19,7 @@ async function scripted(onTestFinished) {
     delivers: true,
     skippedMs: 0,
     errors: [],
+    fixes: [],
   }
   const backend = {
     async subscribe(onChange, onLost) {
@@ -43,7 +44,13 @@ async function scripted(onTestFinished) {
     },
     close: async () => {},
   }
-  const log = { info() {}, error: (_, message) => server.errors.push(message) }
+  const log = {
+    info() {},
+    error({ fix }, message) {
+      server.errors.push(message)
+      server.fixes.push(fix)
+    },
+  }
   const store = new SharedStore(backend, {
     clock: () => Date.now() + server.skippedMs,
     log,
@@ -171,4 +178,10 @@ test('a store that is slow to answer is not ready, before any call has failed', 
   server.onProbe = undefined
   answer()
   await expect.poll(() => store.whyNotReady()).toBeUndefined()
+})
+
+test('a store that is out of reach is logged with a fix', async ({ expect, onTestFinished }) => {
+  const { server } = await scripted(onTestFinished)
+  server.onProbe = () => Promise.reject(new Error('connect ECONNREFUSED'))
+  await expect.poll(() => server.fixes).toEqual([expect.stringContaining('Check that it is running')])
 })
