@@ -18,6 +18,8 @@ export interface Policy {
   connectionCriteria: readonly string[]
   /** The names of the providers at which a stranger could sign in. */
   loginProviders: readonly string[]
+  /** The trusted issuers whose machines may call. */
+  issuers: readonly { name: string }[]
   /** The claims that its rules look at. `groups` stands for whichever claim holds those. */
   claimsRead: readonly string[]
 }
@@ -71,6 +73,7 @@ class Compiler {
       readsMcpTool: this.#criteriaUsed.has('mcp_tool'),
       connectionCriteria: [...this.#criteriaUsed].filter(readsConnection),
       loginProviders: [DEFAULT_PROVIDER],
+      issuers: [],
       claimsRead: [...this.#claimsRead],
     }
   }

@@ -50,8 +50,8 @@ function decideAsGiven(policy: Policy, input: PolicyInput): Decision {
     const reasons = union(allow.reasons, deny.reasons)
     return { kind: 'device', deviceType: wantedDeviceType(reasons), reasons }
   }
-  const admitsPeople = policy.loginProviders.some((afterLogin) => {
-    const person = { ...input, afterLogin }
+  const admitsPeople = policy.loginProviders.some((provider) => {
+    const person = { ...input, afterLogin: { provider, issuers: policy.issuers } }
     return policy.allow.test(person).holds !== false && !policy.deny.test(person).holds
   })
   return { kind: 'login', admitsPeople, reasons: [USER_UNAUTHENTICATED] }

@@ -63,6 +63,6 @@ export interface PolicyInput {
   nowMs: number
   /** Set by `decide`, to try the request as if these facts were absent. */
   without?: readonly Doubt[] | undefined
-  /** Set by `decide`, to try an anonymous request as if some person had signed in at this provider. */
-  afterLogin?: string
+  /** Set by `decide`, to try an anonymous request as if some person had signed in at this provider. The issuers are the route's. */
+  afterLogin?: { provider: string; issuers: readonly { name: string }[] }
 }

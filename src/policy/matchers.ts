@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util'
-import { isRecord } from '../common/objects.ts'
+import { isRecord, toList } from '../common/objects.ts'
 import { suggestion } from '../common/spelling.ts'
 import { InvalidPolicy } from './criterion.ts'
 
@@ -53,6 +53,13 @@ export function stringMatcher(
   const matches = allOf(operators.map(([name, operand]) => stringOperator(name, operand, foldOperand)))
   const onlyCompares = operators.length > 0 && operators.every(([name]) => /^(is|not|in|not_in)$/.test(name))
   return (actual) => (actual === undefined ? onlyCompares && matches('') : matches(fold(actual)))
+}
+
+/** Whatever matches starts with one of these. Gives nothing if the matcher leaves the start open. */
+export function possibleStarts(value: unknown): string[] | undefined {
+  const operators = stringOperators(value)
+  const operand = operators.get('is') ?? operators.get('in') ?? operators.get('starts_with')
+  return operand === undefined ? undefined : toList(operand).map(String)
 }
 
 /** For a fact with several values: "is X" means that one of them is, and so "not X" that none is. */

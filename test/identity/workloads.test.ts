@@ -302,3 +302,18 @@ test.each([1, 600])('a token that expired %i seconds ago is logged as that', asy
   await present(tokenOf({ exp: NOW - seconds }))
   expect(logged).toContainEqual(expect.objectContaining({ error: 'it has expired' }))
 })
+
+test.each([
+  [{ allowed_users: ['ci/job'] }, 401],
+  [{ allowed_users: ['ci/repo:acme@1/app@2'] }, 401],
+  [{ allowed_users: Array.from({ length: 20 }, (_, index) => `other/${index}`) }, 401],
+  [{ policy: { allow: { or: [{ user: { starts_with: 'ci/repo:acme/' } }] } } }, 401],
+  [{ allowed_users: ['ci/job', 'ann@example.com'] }, 302],
+  [{ allowed_users: ['team/ann'] }, 302],
+  [{ policy: { allow: { or: [{ user: { in: ['ci/job', 'u1'] } }] } } }, 302],
+  [{ policy: { allow: { or: [{ user: { starts_with: 'ci' } }] } } }, 302],
+  [{ policy: { allow: { or: [{ user: { not: 'ci/job' } }] } } }, 302],
+  [{ policy: { allow: { not: [{ user: 'ci/job' }] } } }, 302],
+])('with %j, a stranger in a browser gets %i', async (route, status) => {
+  expect((await setUp(route).check({ headers: { accept: 'text/html' } })).status).toBe(status)
+})

@@ -4,7 +4,7 @@ import { asciiLowerCase } from '../../common/text.ts'
 import { type Criterion, InvalidPolicy } from '../criterion.ts'
 import { ABSENT, doubtful, factTest, MissingFact, NO_SESSION, NOT_A_PERSON, unknown } from '../facts.ts'
 import type { PolicyInput, PolicyUser } from '../input.ts'
-import { listMatcher, stringMatcher } from '../matchers.ts'
+import { listMatcher, possibleStarts, stringMatcher } from '../matchers.ts'
 import { requireNotFalse } from './request.ts'
 
 /** Blanks around it, or a final dot, would slip past a deny rule and still name the same mailbox. */
@@ -54,14 +54,31 @@ export const authenticatedUser: Criterion = (value, context) => {
   })
 }
 
+/** No login gives a name that starts with a trusted issuer's, so none helps with a rule that lists only such names. */
+function unlessOnlyWorkloads(
+  matcher: unknown,
+  read: (input: PolicyInput) => string | MissingFact,
+): typeof read {
+  const starts = possibleStarts(matcher)
+  if (!starts) return read
+  return (input) => {
+    const issuers = input.afterLogin?.issuers
+    const namesOnlyWorkloads =
+      issuers && starts.every((start) => issuers.some(({ name }) => start.startsWith(`${name}/`)))
+    return namesOnlyWorkloads ? ABSENT : read(input)
+  }
+}
+
+const readId = fromProvider(({ id }) => id)
+
 export const user: Criterion = (value, context) =>
-  factTest(context, { name: 'user', read: fromProvider(({ id }) => id), matches: stringMatcher(value) })
+  factTest(context, { name: 'user', matches: stringMatcher(value), read: unlessOnlyWorkloads(value, readId) })
 
 export const provider: Criterion = (value, context) => {
   const read = fromProvider((user) => user.provider ?? ABSENT)
   return factTest(context, {
     name: 'provider',
-    read: (input) => input.afterLogin ?? read(input),
+    read: (input) => input.afterLogin?.provider ?? read(input),
     matches: stringMatcher(value),
   })
 }
@@ -70,7 +87,8 @@ export const email: Criterion = (value, context) => {
   // `ends_with: "@example.com"` is a rule on the domain in all but name.
   const isOnDomain =
     isRecord(value) && Object.keys(value).some((name) => /^(ends_with|contains)$/i.test(name))
-  const read = isOnDomain ? readDomainEmail : readEmail
+  // `allowed_users` tries any name with an @ as an email too.
+  const read = unlessOnlyWorkloads(value, isOnDomain ? readDomainEmail : readEmail)
   return factTest(context, { name: 'email', read, matches: stringMatcher(value, asciiLowerCase) })
 }
 
