@@ -67,6 +67,10 @@ test.each([
   [{ path: '/a', prefix_rewrite: '/b/' }, []],
   [{ preserve_host_header: true, from: 'https://app.example:8443' }, ['inner:81/', 'app.example:8443/']],
   [{ preserve_host_header: true, from: 'http://app.example:8080' }, ['inner:81/']],
+  [{ host_rewrite: 'Wiki.internal' }, ['inner:81/', 'wiki.internal/', 'wiki.internal:81/']],
+  [{ host_rewrite: 'localhost:3000' }, ['inner:81/', 'localhost:3000/', 'localhost:81/']],
+  [{ host_rewrite: 'localhost', to: 'unix:///run/app.sock' }, ['localhost/']],
+  [{ host_rewrite: 'Wiki.internal', from: 'https://wiki.internal' }, ['inner:81/', 'wiki.internal:81/']],
 ])('with %j, redirects to %j are rewritten', (route, prefixes) => {
   expect(envoyFor({}, route).redirects).toEqual(prefixes)
 })

@@ -39,6 +39,13 @@ describe.each(['current', 'oldest'])('response headers, on the %s Envoy', async 
     expect(location).toBe(`${stack.url('app')}/next`)
   })
 
+  test('so does one to the inner Host that the app gets', async () => {
+    const { location } = await answerWith({ host_rewrite: 'wiki.internal' }, [
+      'location:http://wiki.internal/next',
+    ])
+    expect(location).toBe(`${stack.url('app')}/next`)
+  })
+
   test.each([
     ['/caf%C3%A9/%7e%2f', '/b%C3%BCro/%7e%2f'],
     ['/caf%c3%a9/x', '/b%C3%BCro/x'],

@@ -34,12 +34,20 @@ function publicRedirects(route: Route, seesOwnHost: boolean): Rule[] {
  * An app that gets another Host may send the client to its public name on purpose, and to undo that would make a loop.
  * So only an inner address counts then.
  */
-function ownHosts({ to = [] }: Route, seesOwnHost: boolean): string[] {
-  const own = to.filter(({ url }) => seesOwnHost || isInner(url.hostname))
+function ownHosts(route: Route, seesOwnHost: boolean): string[] {
+  const own = (route.to ?? []).filter(({ url }) => seesOwnHost || isInner(url.hostname))
   const spellings = own.flatMap(({ url }) =>
     url.host ? [url.host, `${url.hostname}:${portOf(url)}`] : 'localhost',
   )
-  return [...new Set(spellings.map((host) => host.toLowerCase()))]
+  return [...new Set([...spellings, ...rewrittenHosts(route)].map((host) => host.toLowerCase()))]
+}
+
+/** An app takes the Host that it gets for its own address, and some put the port that they listen on after its name. */
+function rewrittenHosts({ from, to = [], host_rewrite }: Route): string[] {
+  const name = host_rewrite && URL.parse(`http://${host_rewrite}`)?.hostname
+  if (!name || !isInner(name)) return []
+  const withOwnPorts = to.flatMap(({ url }) => (url.host ? `${name}:${portOf(url)}` : []))
+  return [host_rewrite.toLowerCase(), ...withOwnPorts].filter((host) => host !== hostKey(from))
 }
 
 const isInner = (hostname: string): boolean =>
