@@ -80,6 +80,7 @@ export function ceremonyButtons(details: {
 ${canVerify && html`<button class="primary" value="authenticate">Verify device</button>`}
 <button class="${challenges && !canVerify ? 'primary' : ''}" value="register">Register device</button>
 </div>
+<noscript><p>Devices need JavaScript. Turn it on, then reload this page.</p></noscript>
 <p role="alert"></p>
 </div>`
 }

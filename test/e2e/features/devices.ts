@@ -72,6 +72,12 @@ export function devices(useConfig) {
       )
   }
 
+  test('the page says so if it cannot run its script', async () => {
+    const page = await newPage({ javaScriptEnabled: false })
+    await signIn(page, stack.url('app', '/'), `user${++users}@example.com`)
+    expect(await page.locator('noscript p').isVisible()).toBe(true)
+  })
+
   const allowing = ({ credentialId }) => ({
     allowCredentials: [{ type: 'public-key', id: Buffer.from(credentialId, 'base64').toString('base64url') }],
   })
