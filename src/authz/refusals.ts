@@ -33,7 +33,9 @@ const MESSAGES: Record<number, string> = {
 
 const TOO_LONG = `This address is too long to return to after signing in; the limit is ${MAX_RETURN_URL_LENGTH} characters. Sign in first, then open it again.`
 const NEEDS_DEVICE = 'This needs a verified device. Sign in with your device in a browser first.'
-const FOR_MACHINES = "This is not for people, so signing in would not help. Send a service account's token."
+const NEEDS_ACCOUNT_TOKEN = `This is for machines. Send a service account's token as "Authorization: Pomerium TOKEN".`
+const BAD_ACCOUNT_TOKEN =
+  "The token was refused: it is altered, expired, revoked or for another host. Send a service account's current token."
 const NEEDS_WORKLOAD_TOKEN =
   'This is for machines. Send a token of a trusted issuer as "Authorization: Bearer".'
 const NEEDS_TUNNEL_TOKEN = 'This tunnel needs a valid token. Open it with "limen tcp".'
@@ -85,7 +87,7 @@ export class Refusals {
   }
 
   login(check: Check, admitsPeople: boolean): Reply | Promise<Reply> {
-    const { request, route } = check
+    const { request, route, credentials } = check
     const { clients, issuers } = route
     if (admitsPeople && clients.length > 0) {
       return this.#sendToLogin(check, clients, {
@@ -93,7 +95,8 @@ export class Refusals {
       })
     }
     const forWorkloads = { message: NEEDS_WORKLOAD_TOKEN, challenge: 'Bearer' }
-    const message = admitsPeople ? needsLogin(request.method) : FOR_MACHINES
+    const forAccounts = credentials.token === undefined ? NEEDS_ACCOUNT_TOKEN : BAD_ACCOUNT_TOKEN
+    const message = admitsPeople ? needsLogin(request.method) : forAccounts
     const details = issuers.length > 0 ? forWorkloads : { message }
     return this.#offerLogin(check, clients, { ...details, isForMachines: !admitsPeople })
   }

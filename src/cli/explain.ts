@@ -79,12 +79,21 @@ function readQuestion(url: string, options: Options) {
   return question
 }
 
-export function describe({ decision, status, reasons, route, path, rules }: Explanation): string {
+export function describe({
+  decision,
+  status,
+  isForMachines,
+  reasons,
+  route,
+  path,
+  rules,
+}: Explanation): string {
+  const answered = isForMachines ? '401, for machines only' : status
   const upstreams = route?.to?.map(({ url }) => trimSlash(url.href)).join(', ')
   const lines = [
     `Route     ${printable(route?.label ?? 'none')}${upstreams ? ` → ${upstreams}` : ''}`,
     ...(path ? [`Path      ${printable(path)}`] : []),
-    `Decision  ${paint(COLOURS[decision], decision)}${status ? ` (${status})` : ''}`,
+    `Decision  ${paint(COLOURS[decision], decision)}${answered ? ` (${answered})` : ''}`,
     `Reasons   ${reasons.join(', ')}`,
     ...(route?.stepUp ? [`Step-up   ${printable(stepUpText(route.stepUp))}`] : []),
   ]

@@ -75,6 +75,8 @@ export interface Explanation {
   reasons: readonly string[]
   /** The status of a denial. */
   status?: number | undefined
+  /** A stranger gets 401 and no login, since no person could pass. */
+  isForMachines?: boolean
   route?: Route
   /** The reading of the path that decided. */
   path?: string
@@ -107,6 +109,7 @@ export function answer(question: Question, config: Config, table: RouteTable): E
     decision: decision.kind,
     reasons: isAccepted ? decision.reasons : [...decision.reasons, 'provider-not-accepted'],
     status: decision.kind === 'deny' ? decision.status : undefined,
+    isForMachines: decision.kind === 'login' && !decision.admitsPeople,
     ...reading,
     rules: tracePolicy(reading.route.policy, { ...input, path: reading.path }, decision),
   }

@@ -5,6 +5,7 @@ import { jsonFields } from '../common/objects.ts'
 import { CLI_CLIENT_ID } from '../http/oauth-paths.ts'
 import { outboundAgent, proxyAdvice } from '../http/outbound.ts'
 import { PATH_PARAM, PROVIDER_PARAM } from '../http/own-paths.ts'
+import { NO_PROVIDER } from '../http/refusal.ts'
 import { trustedAuthorities } from '../http/trust.ts'
 import { asCredential, type Credential } from './credential-files.ts'
 
@@ -69,6 +70,12 @@ export class ServerApi {
     if (status === 422 && wishes.provider) {
       const cause = `${this.origin}${wishes.path ?? ''} accepts no provider named ${wishes.provider}.`
       throw new SetupError(cause, 'Leave the provider out, and choose one in the browser.')
+    }
+    if (status === 404 && body.trim() === NO_PROVIDER) {
+      throw new SetupError(
+        `${this.origin} has no identity provider, so nobody can sign in there.`,
+        'For a machine, send a token from "limen service-accounts create", or one of a trusted issuer.',
+      )
     }
     const fix =
       status === 400

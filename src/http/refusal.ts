@@ -5,6 +5,8 @@ const NEEDS_LOGIN = 'This needs a valid session or token. Sign in, then try agai
 const NOT_SENT = 'Nothing was sent, since this needs a valid session or token. Sign in, then send it again.'
 const GIT_NEEDS_TOKEN = 'This needs a token from "limen token URL" as the password. Any user name will do.'
 
+/** The command-line client knows this answer by its words. */
+export const NO_PROVIDER = 'No identity provider is configured, so nobody can sign in.'
 export const NOT_SET_UP =
   'Signing in is not set up correctly, and trying again will not help. Send the request ID to your administrator.'
 

@@ -69,5 +69,3 @@ export function anyClientAt({ idpClients }: Config, { host }: Site): Audience {
 export function audienceFor(login: LoginRequest, { host }: Site): Audience {
   return { host, usesClient: (idpId) => idpIdsOf(login).includes(idpId) }
 }
-
-export const NO_PROVIDER = 'No identity provider is configured, so nobody can sign in.'

@@ -3,10 +3,11 @@
 
 import type { Config, IdpClient, Route } from '../config/config.ts'
 import { asksForPage, type RequestHeaders } from '../http/client.ts'
+import { NO_PROVIDER } from '../http/refusal.ts'
 import { ownTarget } from '../routing/redirects.ts'
 import type { Site } from '../routing/site.ts'
 import type { RouteTable } from '../routing/table.ts'
-import { clientsAt, NO_PROVIDER } from './hosts.ts'
+import { clientsAt } from './hosts.ts'
 import type { LoginServices } from './login.ts'
 import { routeLogin, type StartServices, startLogin } from './start.ts'
 import { type Browser, type Failure, failure, type Redirect } from './step.ts'

@@ -2,10 +2,10 @@
 
 import type { IdpClient } from '../config/config.ts'
 import type { Keys } from '../crypto/keys.ts'
+import { NO_PROVIDER } from '../http/refusal.ts'
 import { meetsStepUp, type StepUp } from '../http/step-up.ts'
 import type { Principal } from '../identity/principal.ts'
 import type { Session } from '../identity/sessions/session.ts'
-import { NO_PROVIDER } from '../login/hosts.ts'
 import { withAnyOf } from '../login/login-request.ts'
 import { startLogin } from '../login/start.ts'
 import { OAuthError } from '../oauth/error.ts'

@@ -6,6 +6,12 @@ import { type Decision, decide } from '../policy/decide.ts'
 import type { PolicyInput } from '../policy/input.ts'
 import { combine } from '../policy/rule.ts'
 
+/** Nobody is sent from such a route to a provider. */
+export function isForMachines(route: Route): boolean {
+  const decision = decideFrontPage(route, { user: undefined, devices: [], ip: '', nowMs: Date.now() })
+  return decision.kind === 'login' && !decision.admitsPeople
+}
+
 /** What a route's policy would say to a plain request for its first page, or for its tunnel. */
 export function decideFrontPage(
   route: Route,

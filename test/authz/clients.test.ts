@@ -83,6 +83,17 @@ describe('a 401 page', () => {
     const [page, json] = [await check({ headers: HTML }), await check({ method: 'POST' })]
     expect([targetOf(linkIn(page)), page.body.includes('class="button')]).toEqual([`${APP}/`, false])
     expect([json.status, JSON.parse(json.body).login_url]).toEqual([401, undefined])
+    expect(page.body).toContain('<h1>For machines only</h1>')
+  })
+
+  test('tells a machine which header to use, or that its token was refused', async () => {
+    const { check } = withRule({ service_account: 'ci' })
+    const messageFor = async (authorization) =>
+      JSON.parse((await check({ headers: { authorization } })).body).message
+    expect([await messageFor('Bearer x'), await messageFor('Pomerium x')]).toEqual([
+      expect.stringContaining('"Authorization: Pomerium TOKEN"'),
+      expect.stringContaining('The token was refused'),
+    ])
   })
 
   test('for a form that needs a device leads to proving it, and from there to the form', async () => {

@@ -81,6 +81,19 @@ Reasons   http-path-ok
 `)
 })
 
+test('explain says where a stranger gets no login', async () => {
+  write(
+    'machines.yaml',
+    'routes: [{from: https://app.example, policy: {allow: {or: [{service_account: ci}]}}}]',
+  )
+  const decisionBy = async (file) =>
+    /^Decision +(.*)/m.exec((await limen('explain', 'https://app.example/', '-c', file)).stdout)[1]
+  expect([await decisionBy('machines.yaml'), await decisionBy('policy.yaml')]).toEqual([
+    'login (401, for machines only)',
+    'login',
+  ])
+})
+
 test('test passes and fails by its cases, and refuses a file that checks nothing', async () => {
   const run = (text) => {
     write('cases.yaml', text)

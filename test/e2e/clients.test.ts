@@ -9,7 +9,7 @@ import { Agent, request } from '../../scripts/lib/agent.js'
 import { LIMEN, ROOT } from '../../scripts/lib/paths.js'
 import { scratchFolder, serveOnLoopback } from '../../scripts/lib/processes.js'
 import { createClient } from '../../src/client/index.ts'
-import { MEMBERS, useStack, withToken } from '../support/stack.ts'
+import { MEMBERS, startStack, useStack, withToken } from '../support/stack.ts'
 import { runClient } from '../support/terminal.ts'
 
 const stack = useStack(({ url, port }) => ({
@@ -42,6 +42,30 @@ describe('limen login, token and logout', () => {
     }
   }
   const statusWith = async ({ stdout }) => (await stack.get('app', '/', withToken(stdout.trim()))).status
+
+  test('says so where nobody can sign in', async () => {
+    const machines = await startStack(({ url }) => ({
+      idp_provider: undefined,
+      idp_provider_url: undefined,
+      idp_client_id: undefined,
+      idp_client_secret: undefined,
+      authenticate_service_url: undefined,
+      routes: [{ from: url('app'), policy: { allow: { or: [{ service_account: 'ci' }] } } }],
+    }))
+    onTestFinished(machines.stop)
+    const command = [LIMEN, 'token', machines.url('app')]
+    const { status, stderr } = await runClient(
+      machines,
+      undefined,
+      process.execPath,
+      command,
+      scratchFolder(),
+    )
+    expect([status, stderr]).toEqual([
+      1,
+      expect.stringMatching(/has no identity provider.*service-accounts/s),
+    ])
+  })
 
   test('gives kubectl the version of credential that it asks for', async () => {
     const apiVersion = 'client.authentication.k8s.io/v1beta1'

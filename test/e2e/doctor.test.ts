@@ -145,8 +145,19 @@ test('each upstream is tried as Envoy would', async () => {
   const secure = await started(startUpstream({ tls: stack.certificate.pair }))
   const h2c = await started(serveOnLoopback(http2.createServer()))
   const failing = await started(serveOnLoopback(createServer((_, response) => response.writeHead(502).end())))
+  const insisting = async (isSatisfied, path = '/') => {
+    const server = createServer(({ headers }, response) =>
+      response
+        .writeHead(...(isSatisfied(headers) ? [200] : [301, { Location: `https://${headers.host}${path}` }]))
+        .end(),
+    )
+    return `http://127.0.0.1:${(await started(serveOnLoopback(server))).port}`
+  }
   const trusting = { tls_custom_ca_file: stack.authority.certFile }
   const cases = [
+    [{ to: await insisting(() => false) }, /^warning .*circles.*X-Forwarded-Proto/],
+    [{ to: await insisting((headers) => headers['x-forwarded-proto'] === 'https') }, /^ok .*200/],
+    [{ to: await insisting(() => false, '/login') }, /^ok .*301/],
     [{ to: `http://localhost:${stack.upstream.port}` }, /^ok .*answers 200/],
     [{ to: `http://localhost:${await freePort()}` }, /^broken .*ECONNREFUSED.*Start the app/],
     [{ to: `http://127.0.0.1:${failing.port}` }, /^warning .*answers 502/],
@@ -245,6 +256,16 @@ describe('--login', () => {
         { route: 'wiki', decision: 'deny' },
       ],
     })
+  })
+
+  test('picks a host that people can open', async () => {
+    const [machines, people] = [`localhost:${await freePort()}`, `localhost:${await freePort()}`]
+    const routes = stack.routes([
+      { from: `https://${machines}`, policy: { allow: { or: [{ service_account: 'ci' }] } } },
+      { from: `https://${people}`, policy: MEMBERS },
+    ])
+    const { stdout } = await new Limen({ ...stack.limen.config, routes }).run('doctor', '--login')
+    expect(stdout).toContain(`Cannot reach https://${people}`)
   })
 
   test('says so if no Limen is running', async () => {

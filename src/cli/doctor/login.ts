@@ -14,7 +14,7 @@ import { claimsReadFor, missingClaimFix } from '../../identity/sessions/expected
 import { type User, userFromClaims } from '../../identity/user.ts'
 import { authenticationIn } from '../../idp/authentication.ts'
 import type { Claims } from '../../idp/provider.ts'
-import { decideFrontPage } from '../../web/front-page.ts'
+import { decideFrontPage, isForMachines } from '../../web/front-page.ts'
 import { type ClientOptions, readText, urlOf } from '../client-options.ts'
 import { remark } from '../output.ts'
 import { type Finding, warning } from './finding.ts'
@@ -78,7 +78,10 @@ function decideFor(route: Route, { idpId, user, claims }: { idpId: string; user:
 }
 
 function firstPrivateOrigin({ routes }: Config): string {
-  const route = routes.find(({ from, policy, served }) => served && policy.asksForLogin && !isWildcard(from))
+  const closed = routes.filter(
+    ({ from, policy, served }) => served && policy.asksForLogin && !isWildcard(from),
+  )
+  const route = closed.find((each) => !isForMachines(each)) ?? closed[0]
   if (route) return formatOrigin(route.from)
   throw new SetupError(
     'No route with a plain host asks for a login.',

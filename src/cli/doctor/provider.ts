@@ -3,7 +3,7 @@
 import type { ServerMetadata } from 'openid-client'
 import { SECOND_MS } from '../../common/clock.ts'
 import { describeError } from '../../common/errors.ts'
-import type { Config, IdpClient, LoginProvider, Route } from '../../config/config.ts'
+import type { Config, IdpClient, LoginProvider } from '../../config/config.ts'
 import { randomId } from '../../crypto/keys.ts'
 import { formatOrigin, isWildcard } from '../../http/origin.ts'
 import { errorCodeOf, safeDescription } from '../../idp/description.ts'
@@ -23,7 +23,7 @@ import { Providers } from '../../idp/providers.ts'
 import type { ProviderFetch } from '../../idp/replies.ts'
 import { redirectUriOf } from '../../login/hosts.ts'
 import { SIGNED_OUT_PATH } from '../../login/sign-out.ts'
-import { decideFrontPage } from '../../web/front-page.ts'
+import { isForMachines } from '../../web/front-page.ts'
 import { plural } from '../output.ts'
 import { attempt, broken, type Finding, ok, unknown, type Verdict, warning } from './finding.ts'
 import { examineIssuers } from './issuers.ts'
@@ -153,13 +153,6 @@ async function examineClient(trial: Trial): Promise<Finding[]> {
   return findings
 }
 
-/** Nobody is sent from such a route to a provider, so its host needs no redirect URI. */
-function isForWorkloadsAlone(route: Route): boolean {
-  if (route.issuers.length === 0) return false
-  const decision = decideFrontPage(route, { user: undefined, devices: [], ip: '', nowMs: Date.now() })
-  return decision.kind === 'login' && !decision.admitsPeople
-}
-
 function authenticateHosts(
   { authenticate_service_url: shared, dedicatedAuthenticateHost, routes }: Config,
   { id }: IdpClient,
@@ -172,7 +165,7 @@ function authenticateHosts(
       route.served &&
       route.policy.asksForLogin &&
       route.clients.some((client) => client.id === id) &&
-      !isForWorkloadsAlone(route),
+      !(route.issuers.length > 0 && isForMachines(route)),
   )
   const origins = signingIn
     .toSorted((a, b) => Number(isWildcard(a.from)) - Number(isWildcard(b.from)))

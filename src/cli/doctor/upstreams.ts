@@ -57,18 +57,17 @@ async function tryUpstream(config: Config, route: Route, upstream: Upstream): Pr
     const expiry = certificate && judgeExpiry(`the certificate of ${name}`, certificate)
     const speaksHttp2 =
       upstream.url.protocol === 'h2c:' || (socket instanceof TLSSocket && socket.alpnProtocol === 'h2')
-    socket.write(
-      speaksHttp2
-        ? HTTP2_GREETING
-        : `HEAD / HTTP/1.1\r\nHost: ${upstream.url.host || 'localhost'}\r\nUser-Agent: limen-doctor\r\n\r\n`,
-    )
+    const host = upstream.url.host || 'localhost'
+    const headers = `Host: ${host}\r\nUser-Agent: limen-doctor\r\nX-Forwarded-Proto: ${route.from.scheme}`
+    socket.write(speaksHttp2 ? HTTP2_GREETING : `HEAD / HTTP/1.1\r\n${headers}\r\n\r\n`)
     const received = await within(Promise.race([once(socket, 'data'), once(socket, 'end')]))
     if (!received) {
       return warning(`${name} accepts a connection, but does not answer within 5 seconds`, 'Check the app.')
     }
 
     const [bytes = Buffer.alloc(0)] = received as Buffer[]
-    const status = /^HTTP\/1\.[01] (\d{3})/.exec(bytes.toString('latin1'))?.[1]
+    const head = bytes.toString('latin1')
+    const status = /^HTTP\/1\.[01] (\d{3})/.exec(head)?.[1]
     if (speaksHttp2 ? bytes[3] !== SETTINGS_FRAME : !status) {
       return broken(
         `${name} does not answer in ${speaksHttp2 ? 'HTTP/2' : 'HTTP'}`,
@@ -77,6 +76,12 @@ async function tryUpstream(config: Config, route: Route, upstream: Upstream): Pr
     }
     if (Number(status) >= 500 && status !== '501') {
       return warning(`${name} answers ${status}`, "See the app's log.")
+    }
+    if (redirectsToItself(head, host)) {
+      return warning(
+        `${name} redirects / to itself with https://, so a browser would go in circles`,
+        'Have the app believe X-Forwarded-Proto, or stop it from insisting on HTTPS.',
+      )
     }
     if (expiry && expiry.status !== 'ok') return expiry
     return ok(
@@ -92,6 +97,11 @@ async function tryUpstream(config: Config, route: Route, upstream: Upstream): Pr
     // Node may free a TLS socket too early if it is destroyed inside its own read.
     setImmediate(() => socket.destroy())
   }
+}
+
+function redirectsToItself(head: string, host: string): boolean {
+  const target = URL.parse(/^location: *(https:\S+)/im.exec(head)?.[1] ?? '')
+  return target?.href === new URL(`https://${host}/`).href
 }
 
 function open({ certificate_authority }: Config, route: Route, upstream: Upstream): Socket {

@@ -1,5 +1,5 @@
 import { PROVIDER_PARAM } from '../../http/own-paths.ts'
-import { NO_PROVIDER } from '../../login/hosts.ts'
+import { NO_PROVIDER } from '../../http/refusal.ts'
 import { withAnyOf } from '../../login/login-request.ts'
 import { scriptWishes } from '../../login/script-wishes.ts'
 import { scriptLoginUrl } from '../../login/start.ts'

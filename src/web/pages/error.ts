@@ -36,15 +36,17 @@ const TITLES: Record<number, string> = {
   503: 'Temporarily unavailable',
 }
 
+function titleOf({ status, challenge, isForMachines }: Refusal): string {
+  if (challenge?.includes(STEP_UP_ERROR)) return 'Confirm that it is you'
+  if (isForMachines) return 'For machines only'
+  return TITLES[status] ?? (status < 500 ? 'Request too large' : 'Something went wrong')
+}
+
 export function errorPage(
   refusal: Refusal,
   { action, account }: { action?: Action | Action[] | undefined; account?: Account | undefined } = {},
 ): Page {
-  const { status, message, requestId, loginUrl, challenge } = refusal
-  const isStepUp = challenge?.includes(STEP_UP_ERROR)
-  const title =
-    (isStepUp ? 'Confirm that it is you' : TITLES[status]) ??
-    (status < 500 ? 'Request too large' : 'Something went wrong')
+  const { status, message, requestId, loginUrl } = refusal
   const explanation = html`${account && html`<p>You are signed in as <strong>${accountName(account.user)}</strong>${account.providerLabel && `, with ${account.providerLabel}`}.</p>`}
 ${account?.user.emailUnverified && html`<p>Your identity provider has not verified this email address${account.providerLabel && ', or does not speak for its domain'}.</p>`}
 ${account?.user.domainUnverified && html`<p>This is a personal account, which does not belong to the domain of its email address.</p>`}
@@ -53,7 +55,7 @@ ${account?.user.unresolvedClaims.map((claim) => html`<p>Your identity provider d
 ${action && html`<div class="actions row">${[action].flat().map(link)}</div>`}
 ${loginUrl && html`<div ${ONWARD}>${loginActions(loginUrl, refusal)}</div>`}
 ${account?.csrfToken && accountActions(account)}`
-  const page = errorCard({ status: String(status), title, requestId }, explanation)
+  const page = errorCard({ status: String(status), title: titleOf(refusal), requestId }, explanation)
   return loginUrl || account?.csrfToken ? { ...page, script: keepFragment } : page
 }
 
@@ -75,8 +77,8 @@ const link = ({ label, href }: Action, index = 0) =>
 
 function loginActions(href: string, { hasUnsentForm, isForMachines }: Refusal) {
   if (isForMachines) {
-    return html`<p class="soft small">If you should have access, <a href="${href}">sign in</a> before you ask your
-administrator, so that the log says who you are.</p>`
+    return html`<p class="soft small">No person can open this page. To ask for access, <a href="${href}">sign in</a> and
+send the request ID of that refusal to your administrator.</p>`
   }
   const keepInput = html`<p class="soft small">To keep what you entered, <a href="${href}" target="_blank">sign in in a new tab</a>,
 then come back and reload this page.</p>`
