@@ -77,8 +77,8 @@ const link = ({ label, href }: Action, index = 0) =>
 
 function loginActions(href: string, { hasUnsentForm, isForMachines }: Refusal) {
   if (isForMachines) {
-    return html`<p class="soft small">No person can open this page. To ask for access, <a href="${href}">sign in</a> and
-send the request ID of that refusal to your administrator.</p>`
+    return html`<p class="soft small">To ask for access as a person, <a href="${href}">sign in</a>, then send the
+request ID on the next page to your administrator.</p>`
   }
   const keepInput = html`<p class="soft small">To keep what you entered, <a href="${href}" target="_blank">sign in in a new tab</a>,
 then come back and reload this page.</p>`
