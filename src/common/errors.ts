@@ -43,8 +43,8 @@ export function errorCode(error: unknown): string | undefined {
   return typeof code === 'string' ? code : undefined
 }
 
-/** OpenSSL wraps its few words in a thread id, a code and a line of its source. */
-const OPENSSL_MESSAGE = /\w+:error:[0-9A-F]{8}:([^:]+):[^:]*:([^:]+):.*/s
+/** OpenSSL wraps its few words in a thread id, a code and a line of its source. The bounds keep a long message cheap. */
+const OPENSSL_MESSAGE = /\b\w{1,32}:error:[0-9A-F]{8}:([^:]{1,80}):[^:]{0,80}:([^:]{1,200}):.*/s
 
 /** The messages of an error and its causes. Attached data is left out, as it may hold tokens. */
 export function describeError(error: unknown): string {

@@ -52,7 +52,7 @@ export function readCredentials(headers: RequestHeaders, cookies: Cookies): Cred
   return {
     token: tokensDiffer ? CONFLICT : custom || standard || undefined,
     ownsAuthorization,
-    bearer: ownsAuthorization ? undefined : /^Bearer\s+(.+)$/i.exec(authorization)?.[1],
+    bearer: ownsAuthorization ? undefined : /^Bearer\s+(.+)/is.exec(authorization)?.[1],
     cookies: cookies.split(headers.get('cookie')),
   }
 }

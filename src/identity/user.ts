@@ -140,9 +140,16 @@ function flatten(claims: Claims): Map<string, readonly unknown[]> {
 const CREDENTIAL_CLAIMS =
   /^(sid|nonce|session_state|aio|rh|uti|\w+_hash|_claim_sources.*)$|token|secret|password|jwt/i
 
+/** It takes the text apart first, as one pattern would need quadratic time for a claim that a user may have chosen. */
+const holdsJwt = (text: string): boolean =>
+  text.split(/[^\w.-]/).some((run) => {
+    const parts = run.split('.')
+    return parts.slice(0, -2).some((part, index) => /eyJ./.test(part) && parts[index + 1] !== '')
+  })
+
 /** Such a claim is not shown, since the app on the same host can read whatever its visitor is shown. */
 export const mayBeCredential = (name: string, values: readonly unknown[]): boolean =>
-  CREDENTIAL_CLAIMS.test(name) || /eyJ[\w-]+\.[\w-]+\./.test(JSON.stringify(values))
+  CREDENTIAL_CLAIMS.test(name) || holdsJwt(JSON.stringify(values))
 
 const deeperThan = (limit: number, value: unknown): boolean =>
   typeof value === 'object' &&

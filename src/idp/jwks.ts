@@ -12,6 +12,7 @@ import { type Clock, MINUTE_MS } from '../common/clock.ts'
 import { describeError, ProviderSetupError, UnavailableError } from '../common/errors.ts'
 import { isRecord, toList } from '../common/objects.ts'
 import { CachedDocument } from './cached-document.ts'
+import { safeDescription } from './description.ts'
 import { type Claims, ProviderRefusal } from './provider.ts'
 import { type ProviderFetch, readJson } from './replies.ts'
 
@@ -19,6 +20,7 @@ export const CLOCK_LEEWAY_SECONDS = 60
 const MAX_AGE_MS = 10 * MINUTE_MS
 /** Anyone can send a token that no known key fits, so the refetch that it causes is rate-limited. */
 const REFETCH_INTERVAL_MS = 5000
+const MAX_REASON_LENGTH = 200
 
 /** A Kubernetes API server answers 406 to a request for plain JSON alone. */
 const KEY_SET_TYPES = 'application/json, application/jwk-set+json, */*'
@@ -82,7 +84,8 @@ export class ProviderKeys {
 }
 
 function refusalFor(error: unknown): ProviderRefusal {
-  const reason = `invalid token: ${describeError(error)}`
+  // The library quotes parts of the token's header, which anyone can write.
+  const reason = `invalid token: ${safeDescription(describeError(error).slice(0, MAX_REASON_LENGTH))}`
   if (error instanceof JWTExpired && error.claim === 'exp') return new ExpiredToken(reason)
   if (error instanceof JWTClaimValidationFailed && error.claim === 'aud') return new WrongAudience(reason)
   return new ProviderRefusal(reason)
@@ -95,7 +98,9 @@ async function verifyWith(keys: KeySet, token: string, checks: JWTVerifyOptions)
     if (!(error instanceof JWKSMultipleMatchingKeys)) throw error
     // The token names no key id.
     for await (const key of error) {
-      const verified = await jwtVerify(token, key, checks).catch(() => undefined)
+      const verified = await jwtVerify(token, key, checks).catch((refusal) => {
+        if (!(refusal instanceof JWSSignatureVerificationFailed)) throw refusal
+      })
       if (verified) return verified.payload
     }
     throw error

@@ -135,12 +135,18 @@ test.each([
 
 test('the claims endpoint hides what could be a credential', async () => {
   const { check, signIn, cookieOf } = assemble()
-  const session = await signIn({ sid: 'a', team: { name: 'b', api_token: 'c' }, note: 'eyJa.eyJb.c' })
+  const session = await signIn({
+    sid: 'a',
+    team: { name: 'b', api_token: 'c' },
+    note: 'a_eyJa.eyJb.c',
+    near: 'eyJa.b eyJa..c eyJ.b.c',
+  })
   const { body } = await check({ path: '/.pomerium/api/v1/claims', headers: { cookie: cookieOf(session) } })
   expect(JSON.parse(body).claims).toMatchObject({
     sid: '(hidden)',
     team: { name: 'b', api_token: '(hidden)' },
     note: '(hidden)',
+    near: 'eyJa.b eyJa..c eyJ.b.c',
   })
 })
 

@@ -2,13 +2,15 @@ import { generateKeyPairSync } from 'node:crypto'
 import { SignJWT } from 'jose'
 import { expect, test } from 'vitest'
 import { UnavailableError } from '../../src/common/errors.ts'
-import { ProviderKeys } from '../../src/idp/jwks.ts'
+import { ExpiredToken, ProviderKeys, WrongAudience } from '../../src/idp/jwks.ts'
 
 function newKey(kid) {
   const { publicKey, privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' })
+  const sign = (claims) => new SignJWT(claims).setProtectedHeader({ alg: 'ES256', kid }).sign(privateKey)
   return {
+    sign,
     jwk: { ...publicKey.export({ format: 'jwk' }), kid },
-    token: new SignJWT({ sub: 'ann' }).setProtectedHeader({ alg: 'ES256', kid }).sign(privateKey),
+    token: sign({ sub: 'ann' }),
   }
 }
 
@@ -27,7 +29,7 @@ async function setUp(...published) {
       (error) => (error instanceof UnavailableError ? 'outage' : 'refused'),
     )
   expect(await outcome(published[0])).toBe('valid')
-  return { provider, outcome }
+  return { provider, keys, outcome }
 }
 
 test.each([
@@ -53,4 +55,33 @@ test("during an outage, a wrong signature is refused unless it is the provider's
   const { provider, outcome } = await setUp(newKey('only'))
   provider.published = undefined
   expect([await outcome(newKey('only')), await outcome(newKey('only'), true)]).toEqual(['refused', 'outage'])
+})
+
+test.each([[['only']], [[undefined, undefined]]])(
+  'with the keys %j, a wrong claim is named and causes no fetch',
+  async (ids) => {
+    const published = ids.map(newKey)
+    const { provider, keys } = await setUp(...published)
+    provider.nowMs = 500_000
+    async function kindOf(claims, options) {
+      const error = await keys
+        .verify(await published.at(-1).sign(claims), options, true)
+        .catch((each) => each)
+      return [ExpiredToken, WrongAudience].find((kind) => error instanceof kind) ?? error.message
+    }
+    expect(await kindOf({ exp: 1 }, {})).toBe(ExpiredToken)
+    expect(await kindOf({ aud: 'a' }, { audience: 'b' })).toBe(WrongAudience)
+    expect(await kindOf({ iat: 1 }, { maxTokenAge: 1 })).toContain('"iat"')
+    expect(await kindOf({ iss: 'a' }, { issuer: 'b' })).toContain('"iss"')
+    expect(provider.fetches).toBe(1)
+  },
+)
+
+test("a refusal quotes little of the token's header", async () => {
+  const { keys } = await setUp(newKey('only'))
+  const header = Buffer.from(JSON.stringify({ alg: 'ES256', crit: ['a\n'.repeat(20_000)] })).toString(
+    'base64url',
+  )
+  const { message } = await keys.verify(`${header}.e30.AA`, {}, false).catch((error) => error)
+  expect(message).toMatch(/^invalid token: Extension Header .{100,200}$/)
 })

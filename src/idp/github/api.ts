@@ -69,7 +69,7 @@ export class GitHubApi {
       if (response.headers.get('x-github-sso')?.includes('partial-results')) {
         throw new ProviderRefusal(`${path} leaves out the organizations that need single sign-on`)
       }
-      const nextUrl = /<([^>]+)>;\s*rel="next"/.exec(response.headers.get('link') ?? '')?.[1]
+      const nextUrl = /<([^<>]+)>;\s*rel="next"/.exec(response.headers.get('link') ?? '')?.[1]
       return { items: await readJson(response, path), nextUrl }
     })
   }
