@@ -1,5 +1,5 @@
 import { createSecureContext, type SecureContextOptions } from 'node:tls'
-import type { buildConnector } from 'undici'
+import type { buildConnector, Dispatcher } from 'undici'
 import { SetupError } from '../common/errors.ts'
 import { portOf } from '../common/hosts.ts'
 import { EnvHttpProxyAgent, Pool } from './agents.ts'
@@ -56,11 +56,37 @@ function poolToProxy(origin: URL, options: object): Pool {
   return new Pool(origin, { connect: ({ servername: _, ...target }, done) => connect(target, done) })
 }
 
+const TUNNEL_REFUSED = /^Proxy response \((400|403|405|501)\)/
+
+/** Many proxies refuse a tunnel to any port but 443, and some do nothing else. Nothing has been sent at a refusal. */
+const handingOverTo =
+  (agent: Dispatcher): Dispatcher.DispatcherComposeInterceptor =>
+  (dispatch) =>
+  (request, handler) => {
+    if (!String(request.origin).startsWith('http:')) return dispatch(request, handler)
+    return dispatch(request, {
+      onRequestStart: (...event) => handler.onRequestStart?.(...event),
+      onResponseStart: (...event) => handler.onResponseStart?.(...event),
+      onResponseData: (...event) => handler.onResponseData?.(...event),
+      onResponseEnd: (...event) => handler.onResponseEnd?.(...event),
+      onResponseError(controller, error) {
+        if (TUNNEL_REFUSED.test(error.message)) agent.dispatch(withoutCache(request), handler)
+        else handler.onResponseError?.(controller, error)
+      },
+    })
+  }
+
+/** A proxy that sees the request could answer with keys that have since been replaced. */
+const withoutCache = (request: Dispatcher.DispatchOptions) => ({
+  ...request,
+  headers: { ...request.headers, 'cache-control': 'no-cache' },
+})
+
 /** Makes connections by way of the proxy variables. Servers and HTTPS proxies are verified with the same `trust`. */
 export function outboundAgent(
   trust: (SecureContextOptions & { rejectUnauthorized?: boolean | undefined }) | undefined,
   limits: EnvHttpProxyAgent.Options = {},
-) {
+): Dispatcher {
   const tls = {
     ...(trust && {
       secureContext: createSecureContext(trust),
@@ -70,18 +96,23 @@ export function outboundAgent(
     ...PATIENT_CONNECT,
   }
   const proxies = { httpProxy: proxyFor('http'), httpsProxy: proxyFor('https') }
-  return new EnvHttpProxyAgent({
+  const options = {
     ...limits,
     ...proxies,
     connect: tls,
     requestTls: tls,
     proxyTls: tls,
-    // Most proxies refuse a tunnel to any port but 443, so a request in plain HTTP is handed over as it is.
+    clientFactory: poolToProxy,
+  }
+  const tunnelling = new EnvHttpProxyAgent(options)
+  if (!proxies.httpProxy) return tunnelling
+  const handingOver = new EnvHttpProxyAgent({
+    ...options,
     proxyTunnel: false,
     // undici would make the pool for such requests without the limits.
-    factory: (origin, options) => new Pool(origin, { ...limits, ...options }),
-    clientFactory: poolToProxy,
+    factory: (origin, given) => new Pool(origin, { ...limits, ...given }),
   })
+  return tunnelling.compose(handingOverTo(handingOver))
 }
 
 export const needsTls = (url: URL): boolean => url.protocol === 'https:' || /^https:/i.test(proxyFor('http'))

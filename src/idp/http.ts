@@ -45,7 +45,7 @@ export function createProviderFetch(extraAuthorities: string | undefined): Provi
 
   return async (location, { method = 'GET', headers, body } = {}) => {
     const url = new URL(location)
-    let status = 0
+    let [status, isProvidersOwn] = [0, false]
     try {
       const reply = await agentFor(url).request({
         origin: url.origin,
@@ -63,28 +63,31 @@ export function createProviderFetch(extraAuthorities: string | undefined): Provi
       status = reply.statusCode
       const replyHeaders = Object.entries(reply.headers).map(([name, value]) => [name, String(value)])
       const response = new Response(bytes.byteLength > 0 ? bytes : null, { status, headers: replyHeaders })
+      isProvidersOwn = !mayBeProxys(url, response)
       const isTemporary = status >= 500 || status === 408 || status === 429
-      if (!isTemporary && !mayBeProxysRefusal(url, response)) return response
+      // A bare 403 to a request with credentials is the provider's way to refuse those.
+      const isBlocked =
+        status === 403 && !isProvidersOwn && !body && !new Headers(headers).has('authorization')
+      if (!isTemporary && !isBlocked) return response
       const description = await descriptionOf(response, secretsIn(headers, body))
       throw new Error(`it answered ${status}${description ? ` (${description})` : ''}`)
     } catch (error) {
-      throw failureOf(url, error, status)
+      throw failureOf(url, error, { status, isProvidersOwn })
     }
   }
 }
 
 /** Without a tunnel, the proxy's page comes where the provider's reply would. */
-const mayBeProxysRefusal = (url: URL, { status, headers }: Response): boolean =>
-  status === 403 &&
-  url.protocol === 'http:' &&
-  !headers.get('content-type')?.includes('json') &&
-  !!proxyTo(url)
+const mayBeProxys = (url: URL, { headers }: Response): boolean =>
+  url.protocol === 'http:' && !headers.get('content-type')?.includes('json') && !!proxyTo(url)
 
-/** `status` is 0 if no reply came. */
-function failureOf(url: URL, error: unknown, status: number): UnavailableError {
+function failureOf(
+  url: URL,
+  error: unknown,
+  { status, isProvidersOwn }: { status: number; isProvidersOwn: boolean },
+): UnavailableError {
   if (error instanceof SetupError) return new ProviderSetupError(error.message, error.fix)
-  // A reply in TLS is the provider's own.
-  const proxy = status > 0 && url.protocol === 'https:' ? undefined : proxyAdvice(url)
+  const proxy = isProvidersOwn ? undefined : proxyAdvice(url)
   const detail = `${url.origin}${url.pathname}${proxy?.through ?? ''}: ${describeError(error)}`
   const code = errorCode(error) ?? ''
   if (UNTRUSTED.test(code)) return new ProviderSetupError(detail, TLS_FIX)

@@ -2,10 +2,13 @@
 
 import http from 'node:http'
 import https from 'node:https'
+import { connect } from 'node:net'
 import { afterEach, expect, onTestFinished, test, vi } from 'vitest'
 import { freePort, serveOnLoopback } from '../../scripts/lib/processes.js'
 import { explainFailure } from '../../src/acme/problem.ts'
 import { readDirectory } from '../../src/acme/transport.ts'
+import { systemFetch } from '../../src/client/server-api.ts'
+import { describeError } from '../../src/common/errors.ts'
 import { createProviderFetch } from '../../src/idp/http.ts'
 import { makeCertificate } from '../support/certificates.ts'
 
@@ -18,9 +21,10 @@ function useProxy(name, value) {
 }
 
 /** It refuses every tunnel, as Squid does to a port other than 443. */
-async function startProxy(onRequest, { tunnelStatus = 403, tls } = {}) {
+async function startProxy(onRequest, { tunnelStatus = 403, tls, onTunnel = () => {} } = {}) {
   const server = (tls ? https : http).createServer({ ...tls }, onRequest)
   server.on('connect', (_, client) => client.end(`HTTP/1.1 ${tunnelStatus} No\r\n\r\n`))
+  server.on('connect', onTunnel)
   const { port, stop } = await serveOnLoopback(server)
   onTestFinished(stop)
   return `127.0.0.1:${port}`
@@ -28,9 +32,11 @@ async function startProxy(onRequest, { tunnelStatus = 403, tls } = {}) {
 
 const failureOf = (url, authorities) => createProviderFetch(authorities)(url).catch((error) => error)
 
-test('a request in plain HTTP is handed to the proxy, with its password', async () => {
+test('a request in plain HTTP is handed to a proxy that refuses a tunnel, with its password', async () => {
   const proxy = await startProxy(({ url, headers }, response) =>
-    response.end(JSON.stringify([url, headers.host, headers['proxy-authorization']])),
+    response.end(
+      JSON.stringify([url, headers.host, headers['proxy-authorization'], headers['cache-control']]),
+    ),
   )
   useProxy('http_proxy', `http://ann:p%40ss@${proxy}`)
   const response = await createProviderFetch(undefined)('http://idp.invalid:8080/keys?a=1')
@@ -38,7 +44,56 @@ test('a request in plain HTTP is handed to the proxy, with its password', async 
     'http://idp.invalid:8080/keys?a=1',
     'idp.invalid:8080',
     `Basic ${btoa('ann:p@ss')}`,
+    'no-cache',
   ])
+})
+
+test.each([400, 403, 405, 501])('so is its body, after a %i', async (tunnelStatus) => {
+  useProxy('http_proxy', await startProxy((request, response) => request.pipe(response), { tunnelStatus }))
+  for (const fetch of [createProviderFetch(undefined), systemFetch(undefined)]) {
+    expect(await (await fetch('http://idp.invalid/', { method: 'POST', body: 'a=1' })).text()).toBe('a=1')
+  }
+})
+
+test('a request for https is never handed over, and a tunnel is asked for once', async () => {
+  const [onRequest, onTunnel] = [vi.fn((_, response) => response.end()), vi.fn()]
+  useProxy('all_proxy', await startProxy(onRequest, { onTunnel }))
+  expect((await failureOf('https://idp.invalid/')).message).toContain('403')
+  expect([onRequest.mock.calls.length, onTunnel.mock.calls.length]).toEqual([0, 1])
+})
+
+/** It refuses everything but tunnels, which all lead to one server. */
+async function startTunnelsTo(onRequest, tls) {
+  const [, port] = (await startProxy(onRequest, { tls })).split(':')
+  const server = http.createServer((_, response) => response.writeHead(405).end())
+  server.on('connect', (_, client) => {
+    client.write('HTTP/1.1 200 OK\r\n\r\n')
+    const upstream = connect(Number(port), '127.0.0.1').on('error', () => {})
+    client
+      .on('error', () => {})
+      .pipe(upstream)
+      .pipe(client)
+    onTestFinished(() => void [client, upstream].map((socket) => socket.destroy()))
+  })
+  const proxy = await serveOnLoopback(server)
+  onTestFinished(proxy.stop)
+  return `127.0.0.1:${proxy.port}`
+}
+
+test('a proxy that only tunnels serves for plain HTTP too', async () => {
+  useProxy('http_proxy', await startTunnelsTo(({ url }, response) => response.end(url)))
+  for (const fetch of [createProviderFetch(undefined), systemFetch(undefined)]) {
+    expect(await (await fetch('http://idp.invalid/keys')).text()).toBe('/keys')
+  }
+})
+
+test("a reply in TLS is the provider's own, whatever its type", async () => {
+  const { pair } = await makeCertificate({ names: ['idp.invalid'] })
+  const answer = ({ url }, response) => response.writeHead(Number(url.slice(1))).end()
+  useProxy('http_proxy', await startTunnelsTo(answer, pair))
+  expect((await failureOf('https://idp.invalid/403', pair.cert)).status).toBe(403)
+  const { message, fix } = await failureOf('https://idp.invalid/500', pair.cert)
+  expect([message, fix]).toEqual([expect.stringMatching(/invalid\/500: it answered 500$/), undefined])
 })
 
 test('the limit on a reply holds there too', async () => {
@@ -69,6 +124,21 @@ test("the provider's own refusal passes through", async () => {
   expect((await createProviderFetch(undefined)('http://idp.invalid/')).status).toBe(403)
 })
 
+test('so does its own failure, without advice on the proxy', async () => {
+  const fail = (_, response) => response.writeHead(500, { 'content-type': 'application/json' }).end('{}')
+  useProxy('http_proxy', await startProxy(fail))
+  expect(await failureOf('http://idp.invalid/')).toMatchObject({ dependency: 'provider', fix: undefined })
+})
+
+test.each([
+  [403, { headers: { authorization: 'Bearer revoked' } }],
+  [403, { method: 'POST', body: 'refresh_token=revoked' }],
+  [404, {}],
+])('so does a bare %i to %j', async (status, request) => {
+  useProxy('http_proxy', await startProxy((_, response) => response.writeHead(status).end()))
+  expect((await createProviderFetch(undefined)('http://idp.invalid/', request)).status).toBe(status)
+})
+
 test('without a proxy, so does its page', async () => {
   const provider = await startProxy((_, response) => response.writeHead(403).end())
   useProxy('http_proxy', '')
@@ -77,12 +147,12 @@ test('without a proxy, so does its page', async () => {
 
 test('a proxy that is down is named, for an ACME authority too', async () => {
   const proxy = `127.0.0.1:${await freePort()}`
-  useProxy('https_proxy', proxy)
+  useProxy('all_proxy', proxy)
   const settings = { directoryUrl: 'https://acme.invalid/', extraAuthorities: '' }
   const ofAcme = await readDirectory(settings, new AbortController().signal).catch(explainFailure)
   const { message, fix } = await failureOf('https://idp.invalid/')
   for (const text of [`${message} ${fix}`, `${ofAcme.error} ${ofAcme.fix}`]) {
-    expect(text).toMatch(new RegExp(`through the proxy ${proxy}: .*ECONNREFUSED.* in https_proxy`))
+    expect(text).toMatch(new RegExp(`through the proxy ${proxy}: .*ECONNREFUSED.* in all_proxy`))
   }
 })
 
@@ -106,6 +176,17 @@ test('a proxy at an IP address is verified, and an authority that is not trusted
   useProxy('https_proxy', `https://${right}`)
   expect((await failureOf('https://idp.invalid/', authority.pair.cert)).message).toContain('403')
   expect((await failureOf('https://idp.invalid/')).fix).toContain('certificate_authority_file')
+  const settings = { directoryUrl: 'https://acme.invalid/', extraAuthorities: '' }
+  const ofAcme = await readDirectory(settings, new AbortController().signal).catch(explainFailure)
+  expect(ofAcme.fix).toContain('autocert_trusted_ca_file')
   useProxy('https_proxy', `https://${wrong}`)
   expect((await failureOf('https://idp.invalid/', authority.pair.cert)).message).toContain('does not match')
+})
+
+test("only a message of OpenSSL's own size is taken for one, so a long one costs little", () => {
+  const text = `${'A'.repeat(33)}:error:0A00010B:SSL routines::wrong version number:file.c:1:`
+  expect([text, text.slice(1)].map((each) => describeError(new Error(each)))).toEqual([
+    text,
+    'SSL routines: wrong version number',
+  ])
 })
