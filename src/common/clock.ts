@@ -23,6 +23,8 @@ export async function withTimeout<T>(ms: number, work: Promise<T>, onTimeout: ()
 }
 
 const SLICE_MS = 200
+/** A timer that is later than this was held up by a pause, and not by a busy event loop. */
+const MAX_LATENESS_MS = 200
 const PENDING = Symbol()
 
 /**
@@ -30,9 +32,12 @@ const PENDING = Symbol()
  * The request may not have left before the pause, so the silence says nothing of the server.
  */
 export async function withRunningTimeout<T>(ms: number, work: Promise<T>, onTimeout: () => T): Promise<T> {
-  for (let leftMs = ms; leftMs > 0; leftMs -= SLICE_MS) {
-    const result = await withTimeout<T | typeof PENDING>(Math.min(leftMs, SLICE_MS), work, () => PENDING)
+  for (let leftMs = ms; leftMs > 0; ) {
+    const [sliceMs, startMs] = [Math.min(leftMs, SLICE_MS), performance.now()]
+    const result = await withTimeout<T | typeof PENDING>(sliceMs, work, () => PENDING)
     if (result !== PENDING) return result
+    const tookMs = Math.max(performance.now() - startMs, sliceMs)
+    leftMs -= tookMs > sliceMs + MAX_LATENESS_MS ? sliceMs : tookMs
   }
   return onTimeout()
 }

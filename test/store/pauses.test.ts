@@ -1,7 +1,8 @@
 // A process that stands still for longer than the store's timeouts must not blame the store.
 
 import { setTimeout as sleep } from 'node:timers/promises'
-import { expect, onTestFinished, test } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
+import { withRunningTimeout } from '../../src/common/clock.ts'
 import { closeIfSilent } from '../../src/store/redis/client.ts'
 import { SharedStore } from '../../src/store/shared.ts'
 import { NEVER } from '../../src/store/store.ts'
@@ -55,6 +56,40 @@ test('readiness outlasts a pause', async () => {
   const { store } = await storeWith({})
   Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1000)
   expect(store.whyNotReady()).toBeUndefined()
+})
+
+test('so it does if the pause comes while a beat is on its way', async () => {
+  const overrides = {
+    async announce(key) {
+      await overrides.onBeat?.()
+      this.deliver(key)
+    },
+  }
+  const { store } = await storeWith(overrides)
+  const afterPause = await new Promise((resolve) => {
+    overrides.onBeat = async () => {
+      overrides.onBeat = undefined
+      await pause(1000)
+      resolve(store.whyNotReady())
+    }
+  })
+  expect(afterPause).toBeUndefined()
+})
+
+test.each([
+  ['a busy event loop does not stretch a timeout', 350, 2],
+  ['a pause does', 450, 4],
+])('%s', async (_, sliceTakesMs, slices) => {
+  vi.useFakeTimers({ toFake: ['setTimeout', 'setImmediate'] })
+  const timers = vi.spyOn(globalThis, 'setTimeout')
+  const now = vi.spyOn(performance, 'now').mockImplementation(() => timers.mock.calls.length * sliceTakesMs)
+  onTestFinished(() => {
+    for (const spy of [timers, now]) spy.mockRestore()
+    vi.useRealTimers()
+  })
+  const count = withRunningTimeout(700, new Promise(() => {}), () => timers.mock.calls.length)
+  await vi.runAllTimersAsync()
+  expect(await count).toBe(slices)
 })
 
 test('a connection to Redis outlasts a pause', async () => {
