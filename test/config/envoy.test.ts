@@ -67,6 +67,9 @@ test.each([
   [{ path: '/a', prefix_rewrite: '/b/' }, []],
   [{ preserve_host_header: true, from: 'https://app.example:8443' }, ['inner:81/', 'app.example:8443/']],
   [{ preserve_host_header: true, from: 'http://app.example:8080' }, ['inner:81/']],
+  [{ from: 'https://app.example:8443' }, ['inner:81/']],
+  [{ preserve_host_header: true, from: 'https://inner', to: 'http://inner' }, ['inner:80/']],
+  [{ to: 'h2c://App.Internal:81', preserve_host_header: true }, ['app.internal:81/']],
   [{ host_rewrite: 'Wiki.internal' }, ['inner:81/', 'wiki.internal/', 'wiki.internal:81/']],
   [{ host_rewrite: 'localhost:3000' }, ['inner:81/', 'localhost:3000/', 'localhost:81/']],
   [{ host_rewrite: 'localhost', to: 'unix:///run/app.sock' }, ['localhost/']],
@@ -85,6 +88,8 @@ test.each([
   ['host.docker.internal', true],
   ['www.example', false],
   ['local.example', false],
+  ['www.localnews.com', false],
+  ['app.internal.', true],
 ])('whether a redirect to %s is rewritten for an app that gets another Host: %s', (host, isRewritten) => {
   for (const route of [{ preserve_host_header: true }, { host_rewrite: 'other.example' }]) {
     const { redirects } = envoyFor({}, { to: `http://${host}:81`, ...route })

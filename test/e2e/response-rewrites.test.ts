@@ -67,7 +67,7 @@ describe.each(['current', 'oldest'])('response headers, on the %s Envoy', async 
       `${inner()}0`,
       `${inner()}@other.example`,
       otherScheme,
-      '/a?b=http://c',
+      `/a?b=${inner()}/c`,
     ]) {
       expect((await answerWith({}, [`location:${location}`])).location).toBe(location)
     }
@@ -77,6 +77,32 @@ describe.each(['current', 'oldest'])('response headers, on the %s Envoy', async 
     const route = { prefix: '/wiki', prefix_rewrite: '/' }
     const { location } = await answerWith(route, [`location:${inner()}${path}`], '/wiki')
     expect(location).toBe(`${stack.url('app')}/wiki/docs/`)
+  })
+
+  test.each([
+    [308, '/wikidocs?a=1'],
+    [303, '/wiki/docs?a=1'],
+  ])('a %i that only mends the doubled slash leads to %s', async (status, path) => {
+    stack.upstream.handlers.set('/app', ({ url }, response) =>
+      response
+        .writeHead(url.includes('//') ? status : 200, { location: inner() + url.replace('//', '/') })
+        .end(),
+    )
+    await answerWith({ prefix: '/wiki', to: `${inner()}/app/` }, [], '/wiki')
+    expect((await stack.get('app', '/wiki/docs?a=1')).headers.location).toBe(stack.url('app') + path)
+    expect((await stack.get('app', '/wikidocs?a=1')).status).toBe(200)
+  })
+
+  test('a permanent redirect to another page keeps its slash, and one to the same page under a plain prefix', async () => {
+    const moved = async (route, to) => {
+      stack.upstream.handlers.set('/app', (_, response) =>
+        response.writeHead(301, { location: inner() + to }).end(),
+      )
+      await answerWith({ to: `${inner()}/app/`, ...route }, [], '/wiki/')
+      return (await stack.get('app', '/wiki/docs')).headers.location
+    }
+    expect(await moved({ prefix: '/wiki' }, '/app/docs/')).toBe(`${stack.url('app')}/wiki/docs/`)
+    expect(await moved({ prefix: '/wiki/' }, '/app/docs')).toBe(`${stack.url('app')}/wiki/docs`)
   })
 
   test('a written rule applies without a redirect, and once', async () => {

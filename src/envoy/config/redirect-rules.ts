@@ -16,6 +16,12 @@ export function redirectRules(route: Route, seesOwnHost: boolean): Rule[] {
   return [...publicRedirects(route, seesOwnHost), ...secureRedirects(route)]
 }
 
+/** With `/wiki` rewritten to `/`, the app gets `/wiki/docs` as `//docs`, and may answer with either spelling. */
+export function doublesSlash(route: Route): boolean {
+  const { match } = route
+  return match.kind === 'prefix' && !match.text.endsWith('/') && !!prefixRewrite(route)?.endsWith('/')
+}
+
 /** Turns a redirect to an upstream's own address into the public URL that leads there. */
 function publicRedirects(route: Route, seesOwnHost: boolean): Rule[] {
   const { from, match, regex_rewrite_pattern } = route
@@ -23,10 +29,8 @@ function publicRedirects(route: Route, seesOwnHost: boolean): Rule[] {
   const keepsSlash = match.kind === 'prefix' && (innerPath?.endsWith('/') || !match.text.endsWith('/'))
   if (regex_rewrite_pattern || (innerPath && !keepsSlash)) return []
   const [inner, outer] = innerPath ? [innerPath, match.text] : ['/', '/']
-  // With `/wiki` rewritten to `/`, the app gets `/wiki/docs` as `//docs`, and may answer with either spelling.
-  const lacksSlash = inner.endsWith('/') && !outer.endsWith('/')
-  const paths = lacksSlash ? [`${inner}/`, inner] : [inner]
-  const replacement = formatOrigin(from) + encodeNonAscii(outer) + (lacksSlash ? '/' : '')
+  const [paths, slash] = doublesSlash(route) ? [[`${inner}/`, inner], '/'] : [[inner], '']
+  const replacement = formatOrigin(from) + encodeNonAscii(outer) + slash
   return ownHosts(route, seesOwnHost).flatMap((host) => paths.map((path): Rule => [host, path, replacement]))
 }
 
@@ -39,15 +43,16 @@ function ownHosts(route: Route, seesOwnHost: boolean): string[] {
   const spellings = own.flatMap(({ url }) =>
     url.host ? [url.host, `${url.hostname}:${portOf(url)}`] : 'localhost',
   )
-  return [...new Set([...spellings, ...rewrittenHosts(route)].map((host) => host.toLowerCase()))]
+  const hosts = new Set([...spellings, ...rewrittenHosts(route)].map((host) => host.toLowerCase()))
+  return [...hosts].filter((host) => seesOwnHost || host !== hostKey(route.from))
 }
 
 /** An app takes the Host that it gets for its own address, and some put the port that they listen on after its name. */
-function rewrittenHosts({ from, to = [], host_rewrite }: Route): string[] {
+function rewrittenHosts({ to = [], host_rewrite }: Route): string[] {
   const name = host_rewrite && URL.parse(`http://${host_rewrite}`)?.hostname
   if (!name || !isInner(name)) return []
   const withOwnPorts = to.flatMap(({ url }) => (url.host ? `${name}:${portOf(url)}` : []))
-  return [host_rewrite.toLowerCase(), ...withOwnPorts].filter((host) => host !== hostKey(from))
+  return [host_rewrite, ...withOwnPorts]
 }
 
 const isInner = (hostname: string): boolean =>

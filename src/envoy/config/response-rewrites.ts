@@ -3,9 +3,10 @@
 
 import type { Route } from '../../config/config.ts'
 import { conditionalResponseFilter, typed } from './parts.ts'
-import { redirectRules } from './redirect-rules.ts'
+import { doublesSlash, redirectRules } from './redirect-rules.ts'
 
 const LUA_FILTER = 'envoy.filters.http.lua'
+const REQUEST_FILTER = 'limen.request'
 
 /**
  * No field can hold a line break, so each gets a line. Envoy reads one text far faster than a list of
@@ -43,6 +44,9 @@ end`
 /**
  * The first rule that fits applies, however the app spells the URL. An escape counts as its byte, except that of a
  * slash. What follows the prefix stays as it is, since it may be signed.
+ *
+ * An app may mend a doubled slash by a redirect. The slash that the rule adds would then lead back to the same request
+ * for ever, so it is left out.
  */
 const REDIRECTS = String.raw`
 local function read(path, at)
@@ -63,19 +67,26 @@ end
 
 local WEB_SCHEMES = { [""] = true, ["http:"] = true, ["https:"] = true }
 
-local function public_url(url, rules)
+local LOOPS = { ["301"] = true, ["307"] = true, ["308"] = true }
+
+local function repeats_request(handle, url)
+  local request = handle:streamInfo():dynamicMetadata():get("${REQUEST_FILTER}")
+  return request and LOOPS[handle:headers():get(":status")] and url:match("^.-//[^/]*([^#]*)") == request.path
+end
+
+local function public_url(handle, url, rules)
   local scheme, host, path = url:match("^(%a*:?)//([^/?#]+)/?(.*)")
   if not scheme or not WEB_SCHEMES[scheme:lower()] then return url end
   for own_host, prefix, start in rules:gmatch("(.-)\n(.-)\n(.-)\n") do
     local rest = host:lower() == own_host and after(prefix, "/" .. path)
-    if rest then return start .. rest end
+    if rest then return (repeats_request(handle, start .. rest) and start:sub(1, -2) or start) .. rest end
   end
   return url
 end
 
 function envoy_on_response(handle)
   local rules = handle:metadata():get("redirects")
-  if rules then rewrite(handle:headers(), "location", function(url) return public_url(url, rules) end) end
+  if rules then rewrite(handle:headers(), "location", function(url) return public_url(handle, url, rules) end) end
 end`
 
 const MAY_NAME_A_HOST = {
@@ -86,8 +97,15 @@ const MAY_NAME_A_HOST = {
   value_match: { contains: '//' },
 }
 
+const KEEP_PATH = typed('extensions.filters.http.header_to_metadata.v3.Config', {
+  request_rules: [
+    { header: ':path', on_header_present: { metadata_namespace: REQUEST_FILTER, key: 'path' } },
+  ],
+})
+
 /** Starting a script costs a twelfth of a request, so each runs only where it may have work. */
 export const REWRITE_FILTERS = [
+  { name: REQUEST_FILTER, disabled: true, typed_config: KEEP_PATH },
   { name: LUA_FILTER, disabled: true, typed_config: lua(WRITTEN) },
   conditionalResponseFilter('limen.redirects', MAY_NAME_A_HOST, {
     name: LUA_FILTER,
@@ -95,7 +113,7 @@ export const REWRITE_FILTERS = [
   }),
 ]
 
-const TURNED_ON = { [LUA_FILTER]: typed('config.route.v3.FilterConfig', { config: {} }) }
+const TURNED_ON = typed('config.route.v3.FilterConfig', { config: {} })
 
 /** `seesOwnHost` says that the app gets its own address as the Host. */
 export function responseRewrites(route: Route, seesOwnHost: boolean) {
@@ -106,6 +124,9 @@ export function responseRewrites(route: Route, seesOwnHost: boolean) {
   if (!written && !redirects) return undefined
   return {
     metadata: { filter_metadata: { [LUA_FILTER]: { written, redirects } } },
-    filterConfig: written ? TURNED_ON : undefined,
+    filterConfig: {
+      ...(written && { [LUA_FILTER]: TURNED_ON }),
+      ...(redirects && doublesSlash(route) && { [REQUEST_FILTER]: TURNED_ON }),
+    },
   }
 }
