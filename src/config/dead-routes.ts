@@ -171,7 +171,7 @@ function checkRules(
   const { match } = route
   const pathStart = match.kind === 'regex' ? literalStart(match.text).text : match.text
   // Letting preflights through is no rule on who may pass, and a key with several criteria is advised on once.
-  const written = shorthandCriteria(route).filter(({ key }) => key !== 'cors_allow_preflight')
+  const written = shorthandCriteria(route, route.issuers).filter(({ key }) => key !== 'cors_allow_preflight')
   const shorthands = written.filter(({ key }, index) => key !== written[index - 1]?.key)
   const providers = [...route.policy.loginProviders, ...route.issuers.map(({ name }) => name)]
   const takesWorkloads = route.issuers.length > 0

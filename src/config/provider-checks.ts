@@ -45,7 +45,7 @@ export function checkProviderRules(
 
 const writtenRules = ({ route, rules }: PlacedRoute): Group[] => [
   ...groupsOf(rules),
-  ...shorthandCriteria(route).map(({ key, criterion, value }) =>
+  ...shorthandCriteria(route, route.issuers).map(({ key, criterion, value }) =>
     shorthandGroup(memberOf(criterion, value, [key])),
   ),
 ]

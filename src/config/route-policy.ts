@@ -14,6 +14,7 @@ export interface PolicyContext {
 /** The route's `policy`, widened by its `allow_*` and `allowed_*` keys and narrowed by `downstream_mtls`. */
 export function routePolicy(
   route: RouteSettings,
+  issuers: Policy['issuers'],
   path: Path,
   { mtls, problems, compiledPolicies }: PolicyContext,
 ): Policy {
@@ -25,7 +26,7 @@ export function routePolicy(
     problems.error([...path, narrower], `would restrict nothing beside ${widest}`, 'Keep one of the two.')
   }
 
-  const shorthands = shorthandCriteria(route).map(({ criterion, value }) => ({ [criterion]: value }))
+  const shorthands = shorthandCriteria(route, issuers).map(({ criterion, value }) => ({ [criterion]: value }))
   const rules: unknown[] = [{ allow: { or: shorthands } }]
   if (mtls && mtls.enforcement !== 'policy') {
     rules.push({ deny: { or: [{ invalid_client_certificate: true }] } })
@@ -55,8 +56,13 @@ interface Shorthand {
 }
 
 /** The criteria that the route's own keys stand for. Any one of them allows. */
-export function shorthandCriteria(route: Pick<RouteSettings, Shorthand['key']>): Shorthand[] {
+export function shorthandCriteria(
+  route: Pick<RouteSettings, Shorthand['key']>,
+  issuers: Policy['issuers'],
+): Shorthand[] {
   const { allowed_users: users = [], allowed_domains: domains = [], allowed_idp_claims: claims = {} } = route
+  // A workload's name may have an @ in it, and is no email for that.
+  const people = users.filter((user) => !issuers.some(({ name }) => user.startsWith(`${name}/`)))
   const when = (isSet: unknown, key: Shorthand['key'], criterion: string, value: unknown = true) =>
     isSet ? [{ key, criterion, value }] : []
   return [
@@ -65,7 +71,7 @@ export function shorthandCriteria(route: Pick<RouteSettings, Shorthand['key']>):
     when(route.allow_any_authenticated_user, 'allow_any_authenticated_user', 'authenticated_user'),
     when(domains.length, 'allowed_domains', 'domain', { in: domains }),
     when(users.length, 'allowed_users', 'user', { in: users }),
-    when(users.join().includes('@'), 'allowed_users', 'email', { in: users }),
+    when(people.join().includes('@'), 'allowed_users', 'email', { in: people }),
     ...Object.entries(claims).flatMap(([name, values]) =>
       values.map((value) => when(true, 'allowed_idp_claims', `claim/${name}`, value)),
     ),

@@ -60,7 +60,10 @@ function readRoute(
     return []
   }
   const { providerNames, clients, issuers, stepUp } = access.read(values, path)
-  const policy = merged(routePolicy(values, path, context), { loginProviders: providerNames, issuers })
+  const policy = merged(routePolicy(values, issuers, path, context), {
+    loginProviders: providerNames,
+    issuers,
+  })
   const clientCertificate = keyPair(values, ['tls_client_cert', 'tls_client_key'], path, problems)
   const requestHeaders = requestHeaderTemplates(values, path, problems)
   if (!from) {

@@ -128,7 +128,7 @@ class Compiler {
       const test = compile(value, { action, negated, subPath })
       const label = `${key}: ${JSON.stringify(value)}`
       const short = label.length > MAX_LABEL_LENGTH ? `${label.slice(0, MAX_LABEL_LENGTH)}…` : label
-      return [{ label: short, test, members: [] }]
+      return [{ label: short, criterion: name, test, members: [] }]
     } catch (error) {
       if (error instanceof InvalidPolicy) return this.#report(path, error.message, error.fix)
       throw error

@@ -5,6 +5,10 @@ export interface Rule {
   label: string
   test: Test
   members: readonly Rule[]
+  /** How its members are combined. */
+  operator?: Operator
+  /** The name of its criterion, if it is one. */
+  criterion?: string
 }
 
 export const OPERATORS = {
@@ -26,8 +30,8 @@ const NOTHING: Result = { holds: false, reasons: [] }
 export function combine(label: string, operator: Operator, members: readonly Rule[]): Rule {
   const { negated, needsAll } = OPERATORS[operator]
   const [only] = members
-  if (!only) return { label, members, test: () => NOTHING }
-  if (members.length === 1 && !negated) return { label, members, test: only.test }
+  if (!only) return { label, operator, members, test: () => NOTHING }
+  if (members.length === 1 && !negated) return { label, operator, members, test: only.test }
 
   const test: Test = (input) => {
     let ifTrue: readonly string[] | undefined
@@ -44,7 +48,7 @@ export function combine(label: string, operator: Operator, members: readonly Rul
     if (ifUndecided) return { holds: undefined, reasons: ifUndecided }
     return { holds: needsAll, reasons: others ?? [] }
   }
-  return { label, members, test }
+  return { label, operator, members, test }
 }
 
 export function union(known: readonly string[] | undefined, more: readonly string[]): readonly string[] {

@@ -258,10 +258,19 @@ describe('--login', () => {
     })
   })
 
+  const FOR_MACHINES = { allow: { or: [{ service_account: 'ci' }] }, deny: { or: [{ user: 'ann' }] } }
+
+  test('tries a host for machines if there is no other', async () => {
+    const from = `https://localhost:${await freePort()}`
+    const routes = stack.routes([{ from, policy: FOR_MACHINES }])
+    const { stdout } = await new Limen({ ...stack.limen.config, routes }).run('doctor', '--login')
+    expect(stdout).toContain(`Cannot reach ${from}`)
+  })
+
   test('picks a host that people can open', async () => {
     const [machines, people] = [`localhost:${await freePort()}`, `localhost:${await freePort()}`]
     const routes = stack.routes([
-      { from: `https://${machines}`, policy: { allow: { or: [{ service_account: 'ci' }] } } },
+      { from: `https://${machines}`, policy: FOR_MACHINES },
       { from: `https://${people}`, policy: MEMBERS },
     ])
     const { stdout } = await new Limen({ ...stack.limen.config, routes }).run('doctor', '--login')

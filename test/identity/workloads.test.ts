@@ -6,9 +6,10 @@ import { describe, expect, test } from 'vitest'
 import { scratchFolder } from '../../scripts/lib/processes.js'
 import { UnavailableError } from '../../src/common/errors.ts'
 import { TrustedIssuers } from '../../src/idp/trusted-issuers.ts'
+import { isForMachines } from '../../src/web/front-page.ts'
 import { all } from '../support/all.ts'
 import { assemble, MINUTE_MS, SECOND_MS, START_MS } from '../support/assemble.ts'
-import { load } from '../support/config.ts'
+import { IDP, load } from '../support/config.ts'
 
 const [CI, OTHER] = ['https://ci.example', 'https://other.example']
 const NOW = START_MS / SECOND_MS
@@ -310,10 +311,36 @@ test.each([
   [{ policy: { allow: { or: [{ user: { starts_with: 'ci/repo:acme/' } }] } } }, 401],
   [{ allowed_users: ['ci/job', 'ann@example.com'] }, 302],
   [{ allowed_users: ['team/ann'] }, 302],
+  [{ policy: { allow: { or: [{ email: 'ci/bot@example.com' }] } } }, 302],
   [{ policy: { allow: { or: [{ user: { in: ['ci/job', 'u1'] } }] } } }, 302],
   [{ policy: { allow: { or: [{ user: { starts_with: 'ci' } }] } } }, 302],
   [{ policy: { allow: { or: [{ user: { not: 'ci/job' } }] } } }, 302],
   [{ policy: { allow: { not: [{ user: 'ci/job' }] } } }, 302],
 ])('with %j, a stranger in a browser gets %i', async (route, status) => {
   expect((await setUp(route).check({ headers: { accept: 'text/html' } })).status).toBe(status)
+})
+
+const JOB = { user: 'ci/job' }
+const STAFF = { domain: 'example.com' }
+
+test.each([
+  [{ allow: { and: [JOB, { http_method: 'POST' }] } }, true],
+  [{ allow: { or: [JOB, { service_account: 'ci' }] }, deny: { or: [{ source_ip: '10.0.0.0/8' }] } }, true],
+  [[{ allow: { or: [JOB] } }, { allow: { and: [STAFF, { source_ip: '10.0.0.0/8' }] } }], false],
+  [[{ allow: { or: [JOB] } }, { allow: { and: [STAFF, { http_path: { starts_with: '/ui' } }] } }], false],
+  [{ allow: { or: [JOB, STAFF] }, deny: { and: [{ authenticated_user: true }, { http_path: '/' }] } }, false],
+])('whether %j is for machines, whatever the request: %s', (policy, expected) => {
+  const { config } = load({
+    ...IDP,
+    identity_providers: { ci: { issuer: CI, audiences: ['limen'] } },
+    routes: [{ from: 'https://app.example', to: 'http://localhost', bearer_token_format: 'jwt', policy }],
+  })
+  expect(isForMachines(config.routes[0])).toBe(expected)
+})
+
+// A pattern that failed at such a character would take quadratic time to do so.
+test('a bearer token with a line separator in it is still a token, and is refused', async () => {
+  const { statusOf } = setUp({ allow_any_authenticated_user: true })
+  const headers = { accept: 'text/html' }
+  expect(await statusOf('a\u2028b', '/', headers)).toBe(await statusOf('ab', '/', headers))
 })

@@ -165,7 +165,7 @@ function authenticateHosts(
       route.served &&
       route.policy.asksForLogin &&
       route.clients.some((client) => client.id === id) &&
-      !(route.issuers.length > 0 && isForMachines(route)),
+      !isForMachines(route),
   )
   const origins = signingIn
     .toSorted((a, b) => Number(isWildcard(a.from)) - Number(isWildcard(b.from)))

@@ -87,8 +87,7 @@ export const email: Criterion = (value, context) => {
   // `ends_with: "@example.com"` is a rule on the domain in all but name.
   const isOnDomain =
     isRecord(value) && Object.keys(value).some((name) => /^(ends_with|contains)$/i.test(name))
-  // `allowed_users` tries any name with an @ as an email too.
-  const read = unlessOnlyWorkloads(value, isOnDomain ? readDomainEmail : readEmail)
+  const read = isOnDomain ? readDomainEmail : readEmail
   return factTest(context, { name: 'email', read, matches: stringMatcher(value, asciiLowerCase) })
 }
 
