@@ -177,6 +177,10 @@ describe('a rule', () => {
     [{ policy: { allow: { or: [{ accept: true }, ANN] } } }, /restricts nothing/],
     [{ ...STAFF, policy: { allow: { or: [{ accept: true }] } } }, /allowed_domains: restricts nothing/],
     [{ ...STAFF, policy: { deny: { or: [{ accept: true }] } } }, /allowed_domains: never applies/],
+    [
+      { allowed_users: ['ann@example.com'], policy: { allow: { or: [{ accept: true }] } } },
+      /allowed_users: restricts nothing/,
+    ],
     [{ allow_any_authenticated_user: true, policy: { allow: { and: [ANN] } } }, /keeps no person out/],
     [
       { policy: [{ allow: { and: [{ authenticated_user: true }] } }, { allow: { or: [ANN] } }] },
@@ -189,6 +193,8 @@ describe('a rule', () => {
 
   test.each([
     { policy: { allow: { and: [{ authenticated_user: true }, ANN] } } },
+    { cors_allow_preflight: true, allow_public_unauthenticated_access: true },
+    { cors_allow_preflight: true, allow_any_authenticated_user: true },
     {
       allow_any_authenticated_user: true,
       policy: { allow: { or: [{ service_account: 'ci' }] }, deny: { or: [ANN] } },

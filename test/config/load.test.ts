@@ -439,8 +439,8 @@ test('a warning names the _file form of a key if that was written', () => {
   ])
 })
 
-test('a flag in two spellings is off if either says so', () => {
-  const { config, warnings } = load({ runtime_flags: { mcp: false, MCP: true } })
+test.each([false, true])('a flag in two spellings is off if either says so (first: %s)', (first) => {
+  const { config, warnings } = load({ runtime_flags: { mcp: first, MCP: !first } })
   expect([config.flags.mcp, warnings.map(({ cause }) => cause)]).toEqual([
     false,
     expect.arrayContaining(['is set twice, and off wins']),
