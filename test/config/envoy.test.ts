@@ -68,6 +68,7 @@ test.each([
   [{ preserve_host_header: true, from: 'https://app.example:8443' }, ['inner:81/', 'app.example:8443/']],
   [{ preserve_host_header: true, from: 'http://app.example:8080' }, ['inner:81/']],
   [{ from: 'https://app.example:8443' }, ['inner:81/']],
+  [{ from: 'https://inner', to: 'http://inner' }, ['inner/', 'inner:80/']],
   [{ preserve_host_header: true, from: 'https://inner', to: 'http://inner' }, ['inner:80/']],
   [{ to: 'h2c://App.Internal:81', preserve_host_header: true }, ['app.internal:81/']],
   [{ host_rewrite: 'Wiki.internal' }, ['inner:81/', 'wiki.internal/', 'wiki.internal:81/']],

@@ -87,6 +87,11 @@ test('a proxy that only tunnels serves for plain HTTP too', async () => {
   }
 })
 
+test('a request that broke off in its tunnel is not sent again', async () => {
+  useProxy('http_proxy', await startTunnelsTo(({ socket }) => socket.destroy()))
+  expect((await failureOf('http://idp.invalid/')).message).toContain('other side closed')
+})
+
 test("a reply in TLS is the provider's own, whatever its type", async () => {
   const { pair } = await makeCertificate({ names: ['idp.invalid'] })
   const answer = ({ url }, response) => response.writeHead(Number(url.slice(1))).end()
