@@ -189,11 +189,16 @@ describe.each(['postgres', 'redis'])('the connection to %s', (type) => {
     for (let read = 0; read < 100; read++) await Promise.all([store.get('warm-key'), store.get('absent-key')])
     expect([sent.match(/warm-key/g).length, sent.match(/absent-key/g).length]).toEqual([1, 1])
 
-    sockets.find(({ subscribes }) => subscribes).unpipe()
+    // Nothing more from the server reaches the subscriber.
+    sockets.find(({ subscribes }) => subscribes).cork()
+    const notReady = expect
+      .poll(() => store.whyNotReady(), { interval: 10 })
+      .toBeDefined()
+      .then(() => true)
     await sleep(300)
     passedMs = 1000
     for (const _ of [1, 2]) await store.get('warm-key')
-    expect([!store.whyNotReady(), sent.match(/warm-key/g).length]).toEqual([false, 3])
+    expect([sent.match(/warm-key/g).length, await notReady]).toEqual([3, true])
   })
 
   test('TLS is verified against certificate_authority', async () => {
