@@ -117,7 +117,7 @@ export function behavesAsForwardAuth(stack, { removesAny = false } = {}) {
       401,
       expect.stringContaining('/.pomerium/login'),
     ])
-    expect(posted.headers['www-authenticate']).toContain('Pomerium')
+    expect(posted.headers['www-authenticate'].match(/Pomerium/g)).toHaveLength(1)
     expect([(await stack.get('app', '/')).status, (await stack.get('wiki', '/')).status]).toEqual([302, 404])
     await eventually(() => stack.limen.logged('decision').some(({ host }) => host.startsWith('wiki')))
     expect(stack.limen.logged('decision').filter(({ path }) => path === '/admin/logged')).toHaveLength(1)
