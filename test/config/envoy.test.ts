@@ -28,7 +28,7 @@ function envoyFor(settings, route) {
     manager,
     redirects: [
       ...(own.metadata?.filter_metadata['envoy.filters.http.lua'].redirects ?? '').matchAll(
-        /(.*)\n(.*)\n.*\n/g,
+        /(.*)\n(.*)\n.*\n.*\n/g,
       ),
     ].map(([, host, path]) => host + path),
   }

@@ -79,30 +79,41 @@ describe.each(['current', 'oldest'])('response headers, on the %s Envoy', async 
     expect(location).toBe(`${stack.url('app')}/wiki/docs/`)
   })
 
-  test.each([
-    [308, '/wikidocs?a=1'],
-    [303, '/wiki/docs?a=1'],
-  ])('a %i that only mends the doubled slash leads to %s', async (status, path) => {
+  /** The app redirects each request as `target` says, and the result is the public path. */
+  async function redirected({ route, status, method, path = '/wiki/docs', target }) {
     stack.upstream.handlers.set('/app', ({ url }, response) =>
-      response
-        .writeHead(url.includes('//') ? status : 200, { location: inner() + url.replace('//', '/') })
-        .end(),
+      response.writeHead(status, { location: target(url) }).end(),
     )
-    await answerWith({ prefix: '/wiki', to: `${inner()}/app/` }, [], '/wiki')
-    expect((await stack.get('app', '/wiki/docs?a=1')).headers.location).toBe(stack.url('app') + path)
-    expect((await stack.get('app', '/wikidocs?a=1')).status).toBe(200)
+    await answerWith({ prefix: '/wiki', to: `${inner()}/app/`, ...route }, [], '/wiki/')
+    return (await stack.get('app', path, { method })).headers.location.replace(stack.url('app'), '')
+  }
+  const mended = (url) => inner() + url.replace('//', '/')
+
+  test.each([
+    ['GET', 302, '/wikidocs'],
+    ['HEAD', 301, '/wikidocs'],
+    ['POST', 307, '/wikidocs'],
+    ['POST', 308, '/wikidocs'],
+    ['POST', 302, '/wiki/docs'],
+  ])('after %s, a %i that only mends the doubled slash leads to %s', async (method, status, path) => {
+    const query = `?a=${'b'.repeat(9000)}`
+    expect(await redirected({ status, method, path: `/wiki/docs${query}`, target: mended })).toBe(
+      path + query,
+    )
   })
 
-  test('a permanent redirect to another page keeps its slash, and one to the same page under a plain prefix', async () => {
-    const moved = async (route, to) => {
-      stack.upstream.handlers.set('/app', (_, response) =>
-        response.writeHead(301, { location: inner() + to }).end(),
-      )
-      await answerWith({ to: `${inner()}/app/`, ...route }, [], '/wiki/')
-      return (await stack.get('app', '/wiki/docs')).headers.location
-    }
-    expect(await moved({ prefix: '/wiki' }, '/app/docs/')).toBe(`${stack.url('app')}/wiki/docs/`)
-    expect(await moved({ prefix: '/wiki/' }, '/app/docs')).toBe(`${stack.url('app')}/wiki/docs`)
+  test.each([
+    ['another page', {}, (url) => `${mended(url)}/`, '/wiki/docs/'],
+    ['the very URL that the app got', {}, (url) => inner() + url, '/wiki/docs'],
+    ['the same page under a prefix with a slash', { prefix: '/wiki/' }, mended, '/wiki/docs'],
+    [
+      'the public URL in plain HTTP',
+      { preserve_host_header: true },
+      () => `${stack.url('app').replace('https', 'http')}/wiki/docs`,
+      '/wiki/docs',
+    ],
+  ])('a redirect to %s keeps its slash', async (_, route, target, path) => {
+    expect(await redirected({ route, status: 307, target })).toBe(path)
   })
 
   test('a written rule applies without a redirect, and once', async () => {

@@ -7,19 +7,16 @@ import type { Route } from '../../config/config.ts'
 import { prefixRewrite } from '../../config/effective.ts'
 import { formatOrigin, hostKey, isWildcard } from '../../http/origin.ts'
 
-/** It names no scheme, as an app takes that from its own listener or else from X-Forwarded-Proto. */
-type Rule = [host: string, pathPrefix: string, replacement: string]
+/**
+ * It names no scheme, as an app takes that from its own listener or else from X-Forwarded-Proto.
+ * `ifRepeated`, unless empty, is the replacement where the usual one would make the client repeat its request.
+ */
+type Rule = [host: string, pathPrefix: string, replacement: string, ifRepeated: string]
 
 export function redirectRules(route: Route, seesOwnHost: boolean): Rule[] {
   const forwards = route.to && !route.redirect && !route.response
   if (!forwards || isWildcard(route.from)) return []
   return [...publicRedirects(route, seesOwnHost), ...secureRedirects(route)]
-}
-
-/** With `/wiki` rewritten to `/`, the app gets `/wiki/docs` as `//docs`, and may answer with either spelling. */
-export function doublesSlash(route: Route): boolean {
-  const { match } = route
-  return match.kind === 'prefix' && !match.text.endsWith('/') && !!prefixRewrite(route)?.endsWith('/')
 }
 
 /** Turns a redirect to an upstream's own address into the public URL that leads there. */
@@ -29,9 +26,15 @@ function publicRedirects(route: Route, seesOwnHost: boolean): Rule[] {
   const keepsSlash = match.kind === 'prefix' && (innerPath?.endsWith('/') || !match.text.endsWith('/'))
   if (regex_rewrite_pattern || (innerPath && !keepsSlash)) return []
   const [inner, outer] = innerPath ? [innerPath, match.text] : ['/', '/']
-  const [paths, slash] = doublesSlash(route) ? [[`${inner}/`, inner], '/'] : [[inner], '']
-  const replacement = formatOrigin(from) + encodeNonAscii(outer) + slash
-  return ownHosts(route, seesOwnHost).flatMap((host) => paths.map((path): Rule => [host, path, replacement]))
+  const start = formatOrigin(from) + encodeNonAscii(outer)
+  const hosts = ownHosts(route, seesOwnHost)
+  if (!inner.endsWith('/') || outer.endsWith('/')) return hosts.map((host) => [host, inner, start, ''])
+  // With `/wiki` rewritten to `/`, the app gets `/wiki/docs` as `//docs`, and may answer with either spelling. If it
+  // redirects only to mend that, `/wikidocs` is the one URL that leads where it wants.
+  return hosts.flatMap((host): Rule[] => [
+    [host, `${inner}/`, `${start}/`, ''],
+    [host, inner, `${start}/`, start],
+  ])
 }
 
 /**
@@ -63,5 +66,5 @@ const isInner = (hostname: string): boolean =>
 /** An app that gets the public Host over plain HTTP may redirect to `http://` on the port where Envoy expects TLS. */
 function secureRedirects({ from, preserve_host_header }: Route): Rule[] {
   const isNeeded = preserve_host_header && from.scheme === 'https' && from.port
-  return isNeeded ? [[hostKey(from), '/', `${formatOrigin(from)}/`]] : []
+  return isNeeded ? [[hostKey(from), '/', `${formatOrigin(from)}/`, '']] : []
 }

@@ -3,7 +3,7 @@
 
 import type { Route } from '../../config/config.ts'
 import { conditionalResponseFilter, typed } from './parts.ts'
-import { doublesSlash, redirectRules } from './redirect-rules.ts'
+import { redirectRules } from './redirect-rules.ts'
 
 const LUA_FILTER = 'envoy.filters.http.lua'
 const REQUEST_FILTER = 'limen.request'
@@ -44,9 +44,6 @@ end`
 /**
  * The first rule that fits applies, however the app spells the URL. An escape counts as its byte, except that of a
  * slash. What follows the prefix stays as it is, since it may be signed.
- *
- * An app may mend a doubled slash by a redirect. The slash that the rule adds would then lead back to the same request
- * for ever, so it is left out.
  */
 const REDIRECTS = String.raw`
 local function read(path, at)
@@ -67,19 +64,19 @@ end
 
 local WEB_SCHEMES = { [""] = true, ["http:"] = true, ["https:"] = true }
 
-local LOOPS = { ["301"] = true, ["307"] = true, ["308"] = true }
-
 local function repeats_request(handle, url)
-  local request = handle:streamInfo():dynamicMetadata():get("${REQUEST_FILTER}")
-  return request and LOOPS[handle:headers():get(":status")] and url:match("^.-//[^/]*([^#]*)") == request.path
+  local request, status = handle:streamInfo():dynamicMetadata():get("${REQUEST_FILTER}"), handle:headers():get(":status")
+  if not request or url:match("^.-//[^/]*([^#]*)") ~= request.path then return false end
+  return request.method == "GET" or request.method == "HEAD" or status == "307" or status == "308"
 end
 
 local function public_url(handle, url, rules)
   local scheme, host, path = url:match("^(%a*:?)//([^/?#]+)/?(.*)")
   if not scheme or not WEB_SCHEMES[scheme:lower()] then return url end
-  for own_host, prefix, start in rules:gmatch("(.-)\n(.-)\n(.-)\n") do
+  for own_host, prefix, start, if_repeated in rules:gmatch("(.-)\n(.-)\n(.-)\n(.-)\n") do
     local rest = host:lower() == own_host and after(prefix, "/" .. path)
-    if rest then return (repeats_request(handle, start .. rest) and start:sub(1, -2) or start) .. rest end
+    if rest and if_repeated ~= "" and repeats_request(handle, start .. rest) then return if_repeated .. rest end
+    if rest then return start .. rest end
   end
   return url
 end
@@ -97,15 +94,17 @@ const MAY_NAME_A_HOST = {
   value_match: { contains: '//' },
 }
 
-const KEEP_PATH = typed('extensions.filters.http.header_to_metadata.v3.Config', {
-  request_rules: [
-    { header: ':path', on_header_present: { metadata_namespace: REQUEST_FILTER, key: 'path' } },
-  ],
-})
+/** A script for responses can't see the request. */
+const KEEP_REQUEST = `
+function envoy_on_request(handle)
+  for _, name in ipairs({ "method", "path" }) do
+    handle:streamInfo():dynamicMetadata():set("${REQUEST_FILTER}", name, handle:headers():get(":" .. name))
+  end
+end`
 
 /** Starting a script costs a twelfth of a request, so each runs only where it may have work. */
 export const REWRITE_FILTERS = [
-  { name: REQUEST_FILTER, disabled: true, typed_config: KEEP_PATH },
+  { name: REQUEST_FILTER, disabled: true, typed_config: lua(KEEP_REQUEST) },
   { name: LUA_FILTER, disabled: true, typed_config: lua(WRITTEN) },
   conditionalResponseFilter('limen.redirects', MAY_NAME_A_HOST, {
     name: LUA_FILTER,
@@ -120,13 +119,14 @@ export function responseRewrites(route: Route, seesOwnHost: boolean) {
   const rules = route.rewrite_response_headers ?? []
   const hasOwnRule = rules.some(({ header }) => header === 'location')
   const written = asText(rules.map(({ header, prefix, value = '' }) => [header, prefix, value]))
-  const redirects = asText(hasOwnRule ? [] : redirectRules(route, seesOwnHost))
+  const ofRedirects = hasOwnRule ? [] : redirectRules(route, seesOwnHost)
+  const redirects = asText(ofRedirects)
   if (!written && !redirects) return undefined
   return {
     metadata: { filter_metadata: { [LUA_FILTER]: { written, redirects } } },
     filterConfig: {
       ...(written && { [LUA_FILTER]: TURNED_ON }),
-      ...(redirects && doublesSlash(route) && { [REQUEST_FILTER]: TURNED_ON }),
+      ...(ofRedirects.some(([, , , ifRepeated]) => ifRepeated) && { [REQUEST_FILTER]: TURNED_ON }),
     },
   }
 }
