@@ -99,7 +99,8 @@ async function verifyWith(keys: KeySet, token: string, checks: JWTVerifyOptions)
     // The token names no key id.
     for await (const key of error) {
       const verified = await jwtVerify(token, key, checks).catch((refusal) => {
-        if (!(refusal instanceof JWSSignatureVerificationFailed)) throw refusal
+        // Claims are looked at only once the signature has been found right.
+        if (refusal instanceof JWTExpired || refusal instanceof JWTClaimValidationFailed) throw refusal
       })
       if (verified) return verified.payload
     }

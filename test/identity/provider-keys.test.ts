@@ -85,3 +85,11 @@ test("a refusal quotes little of the token's header", async () => {
   const { message } = await keys.verify(`${header}.e30.AA`, {}, false).catch((error) => error)
   expect(message).toMatch(/^invalid token: Extension Header .{100,200}$/)
 })
+
+test('a key that is too short does not keep the next one from being tried', async () => {
+  const [short, good] = [1024, 2048].map((modulusLength) => generateKeyPairSync('rsa', { modulusLength }))
+  const published = [short, good].map(({ publicKey }) => publicKey.export({ format: 'jwk' }))
+  const token = await new SignJWT({ sub: 'ann' }).setProtectedHeader({ alg: 'RS256' }).sign(good.privateKey)
+  const keys = new ProviderKeys(async () => ({ keys: published }), Date.now)
+  expect(await keys.verify(token, {}, true)).toEqual({ sub: 'ann' })
+})

@@ -79,6 +79,7 @@ test('so it does if the pause comes while a beat is on its way', async () => {
 test.each([
   ['a busy event loop does not stretch a timeout', 350, 2],
   ['a pause does', 450, 4],
+  ['a timer that fires early does not', 100, 4],
 ])('%s', async (_, sliceTakesMs, slices) => {
   vi.useFakeTimers({ toFake: ['setTimeout', 'setImmediate'] })
   const timers = vi.spyOn(globalThis, 'setTimeout')
