@@ -3,8 +3,9 @@ import { SECOND_MS } from '../common/clock.ts'
 import { describeError, SetupError } from '../common/errors.ts'
 import { jsonFields } from '../common/objects.ts'
 import { CLI_CLIENT_ID } from '../http/oauth-paths.ts'
-import { outboundAgent, proxyAdvice } from '../http/outbound.ts'
+import { outboundAgent } from '../http/outbound.ts'
 import { PATH_PARAM, PROVIDER_PARAM } from '../http/own-paths.ts'
+import { proxyAdvice, proxyTo } from '../http/proxy-variables.ts'
 import { NO_PROVIDER } from '../http/refusal.ts'
 import { trustedAuthorities } from '../http/trust.ts'
 import { asCredential, type Credential } from './credential-files.ts'
@@ -41,6 +42,13 @@ export function unreachable(origin: string, error: unknown, fix: string): SetupE
   }
   return new SetupError(cause, proxy.fix ?? fix)
 }
+
+/** Limen sends no page to a client that asks for JSON, and a proxy can't answer in the server's TLS. */
+const isProxysPage = (origin: string, { status, headers }: Response): boolean =>
+  (status === 403 || status >= 500) &&
+  !!headers.get('content-type')?.includes('html') &&
+  origin.startsWith('http:') &&
+  !!proxyTo(new URL(origin))
 
 /** What a token is wanted for. The server knows which providers and step-up the path's route takes. */
 export interface Wishes {
@@ -133,16 +141,18 @@ export class ServerApi {
     return { status, fields: jsonFields(body) }
   }
 
-  async #call(method: string, path: string, token?: string, body?: URLSearchParams) {
+  async #call(method: string, path: string, token?: string, form?: URLSearchParams) {
     try {
       const response = await this.#fetch(new URL(path, `${this.origin}/.pomerium/`).href, {
         method,
-        body,
+        body: form,
         headers: { accept: 'application/json', ...(token && { authorization: `Pomerium ${token}` }) },
         redirect: 'manual',
         signal: AbortSignal.timeout(TIMEOUT_MS),
       })
-      return { status: response.status, body: await response.text() }
+      const body = await response.text()
+      if (isProxysPage(this.origin, response)) throw new Error(`a page came with status ${response.status}`)
+      return { status: response.status, body }
     } catch (error) {
       throw unreachable(this.origin, error, 'Check the URL and your connection.')
     }

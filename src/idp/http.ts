@@ -1,5 +1,6 @@
 import { unescape as percentDecode } from 'node:querystring'
 import type { Dispatcher } from 'undici'
+import { withTimeout } from '../common/clock.ts'
 import {
   describeError,
   errorCode,
@@ -8,7 +9,9 @@ import {
   UnavailableError,
 } from '../common/errors.ts'
 import { MIB } from '../common/memory.ts'
-import { needsTls, outboundAgent, proxyAdvice, proxyTo } from '../http/outbound.ts'
+import { wasHandedOver } from '../http/hand-over.ts'
+import { outboundAgent } from '../http/outbound.ts'
+import { needsTls, proxyAdvice } from '../http/proxy-variables.ts'
 import { trustedAuthorities } from '../http/trust.ts'
 import { descriptionOf, type ProviderFetch, type ProviderRequest, Throttled } from './replies.ts'
 
@@ -19,6 +22,10 @@ const MAX_CONNECTIONS = 64
 const UNTRUSTED = /CERT|UNABLE_TO_(VERIFY|GET)/
 const NOT_TLS = /WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/
 const TLS_FIX = "Check the URL's scheme and host. For a private authority, set certificate_authority_file."
+
+function tooSlow(): never {
+  throw new Error('no connection was made within 8 seconds')
+}
 
 function secretsIn(headers: ProviderRequest['headers'], body: unknown): (string | undefined)[] {
   const [scheme, credentials = ''] = new Headers(headers).get('authorization')?.split(' ') ?? []
@@ -47,7 +54,7 @@ export function createProviderFetch(extraAuthorities: string | undefined): Provi
     const url = new URL(location)
     let [status, isProvidersOwn] = [0, false]
     try {
-      const reply = await agentFor(url).request({
+      const sending = agentFor(url).request({
         origin: url.origin,
         path: url.pathname + url.search,
         method,
@@ -59,16 +66,16 @@ export function createProviderFetch(extraAuthorities: string | undefined): Provi
         body: body ? String(body) : null,
         signal: AbortSignal.timeout(PROVIDER_TIMEOUT_MS),
       })
+      // The signal takes effect only once there is a connection.
+      const reply = await withTimeout(PROVIDER_TIMEOUT_MS, sending, tooSlow)
       const bytes = await reply.body.arrayBuffer()
       status = reply.statusCode
       const replyHeaders = Object.entries(reply.headers).map(([name, value]) => [name, String(value)])
       const response = new Response(bytes.byteLength > 0 ? bytes : null, { status, headers: replyHeaders })
-      isProvidersOwn = !mayBeProxys(url, response)
+      isProvidersOwn =
+        !wasHandedOver(reply) || !mayBeProxys(response, !!body || new Headers(headers).has('authorization'))
       const isTemporary = status >= 500 || status === 408 || status === 429
-      // A bare 403 to a request with credentials is the provider's way to refuse those.
-      const isBlocked =
-        status === 403 && !isProvidersOwn && !body && !new Headers(headers).has('authorization')
-      if (!isTemporary && !isBlocked) return response
+      if (!isTemporary && (status !== 403 || isProvidersOwn)) return response
       const description = await descriptionOf(response, secretsIn(headers, body))
       throw new Error(`it answered ${status}${description ? ` (${description})` : ''}`)
     } catch (error) {
@@ -77,9 +84,12 @@ export function createProviderFetch(extraAuthorities: string | undefined): Provi
   }
 }
 
-/** Without a tunnel, the proxy's page comes where the provider's reply would. */
-const mayBeProxys = (url: URL, { headers }: Response): boolean =>
-  url.protocol === 'http:' && !headers.get('content-type')?.includes('json') && !!proxyTo(url)
+/** A provider refuses credentials in JSON, with a challenge or with a bare status. A proxy refuses with a page. */
+function mayBeProxys({ headers }: Response, sentCredentials: boolean): boolean {
+  const type = headers.get('content-type') ?? ''
+  if (type.includes('json') || headers.has('www-authenticate')) return false
+  return type.includes('html') || !sentCredentials
+}
 
 function failureOf(
   url: URL,

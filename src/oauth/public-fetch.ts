@@ -8,7 +8,8 @@ import { errorCode } from '../common/errors.ts'
 import { bareHost } from '../common/hosts.ts'
 import { Agent } from '../http/agents.ts'
 import { lookup, PATIENT_CONNECT } from '../http/lookup.ts'
-import { outboundAgent, proxyTo } from '../http/outbound.ts'
+import { outboundAgent } from '../http/outbound.ts'
+import { proxyTo } from '../http/proxy-variables.ts'
 import { trustedAuthorities } from '../http/trust.ts'
 
 const MAX_BYTES = 5 * 1024
@@ -54,7 +55,7 @@ async function agentFor(url: URL, extraAuthorities: string | undefined) {
   if (!addresses.every(isPublicAddress)) throw new Error('its host has an address that is not public')
   const trust = { ca: trustedAuthorities(extraAuthorities) }
   const limits = { maxResponseSize: MAX_BYTES }
-  if (isProxied) return outboundAgent(trust, { ...limits, noProxy: '' })
+  if (isProxied) return outboundAgent(trust, limits)
   const connect = {
     secureContext: createSecureContext(trust),
     lookup: pinned(addresses),

@@ -7,8 +7,9 @@ import { afterEach, expect, onTestFinished, test, vi } from 'vitest'
 import { freePort, serveOnLoopback } from '../../scripts/lib/processes.js'
 import { explainFailure } from '../../src/acme/problem.ts'
 import { readDirectory } from '../../src/acme/transport.ts'
-import { systemFetch } from '../../src/client/server-api.ts'
+import { ServerApi, systemFetch } from '../../src/client/server-api.ts'
 import { describeError } from '../../src/common/errors.ts'
+import { proxyTo } from '../../src/http/proxy-variables.ts'
 import { createProviderFetch } from '../../src/idp/http.ts'
 import { makeCertificate } from '../support/certificates.ts'
 
@@ -23,7 +24,9 @@ function useProxy(name, value) {
 /** It refuses every tunnel, as Squid does to a port other than 443. */
 async function startProxy(onRequest, { tunnelStatus = 403, tls, onTunnel = () => {} } = {}) {
   const server = (tls ? https : http).createServer({ ...tls }, onRequest)
-  server.on('connect', (_, client) => client.end(`HTTP/1.1 ${tunnelStatus} No\r\n\r\n`))
+  server.on('connect', (_, client) =>
+    client.end(tunnelStatus === 'hang-up' ? '' : `HTTP/1.1 ${tunnelStatus} No\r\n\r\n`),
+  )
   server.on('connect', onTunnel)
   const { port, stop } = await serveOnLoopback(server)
   onTestFinished(stop)
@@ -48,11 +51,18 @@ test('a request in plain HTTP is handed to a proxy that refuses a tunnel, with i
   ])
 })
 
-test.each([400, 403, 405, 501])('so is its body, after a %i', async (tunnelStatus) => {
+test.each([403, 404, 502, 'hang-up'])('so is its body, after a %s', async (tunnelStatus) => {
   useProxy('http_proxy', await startProxy((request, response) => request.pipe(response), { tunnelStatus }))
   for (const fetch of [createProviderFetch(undefined), systemFetch(undefined)]) {
     expect(await (await fetch('http://idp.invalid/', { method: 'POST', body: 'a=1' })).text()).toBe('a=1')
   }
+})
+
+test('a password that was refused is not tried again', async () => {
+  const onRequest = vi.fn((_, response) => response.end())
+  useProxy('http_proxy', await startProxy(onRequest, { tunnelStatus: 407 }))
+  expect((await failureOf('http://idp.invalid/')).message).toContain('407')
+  expect(onRequest).not.toHaveBeenCalled()
 })
 
 test('a request for https is never handed over, and a tunnel is asked for once', async () => {
@@ -142,6 +152,69 @@ test.each([
 ])('so does a bare %i to %j', async (status, request) => {
   useProxy('http_proxy', await startProxy((_, response) => response.writeHead(status).end()))
   expect((await createProviderFetch(undefined)('http://idp.invalid/', request)).status).toBe(status)
+})
+
+test("a page that refuses a token is the proxy's, unless it has a challenge or came in a tunnel", async () => {
+  const page = (more) => (_, response) =>
+    response.writeHead(403, { 'content-type': 'text/html', ...more }).end('No')
+  async function outcomeWith(proxy) {
+    useProxy('http_proxy', await proxy)
+    const request = { headers: { authorization: 'Bearer token' } }
+    return createProviderFetch(undefined)('http://idp.invalid/', request).then(
+      ({ status }) => status,
+      ({ name }) => name,
+    )
+  }
+  expect(await outcomeWith(startProxy(page()))).toBe('UnavailableError')
+  expect(await outcomeWith(startProxy(page({ 'www-authenticate': 'Bearer' })))).toBe(403)
+  expect(await outcomeWith(startTunnelsTo(page()))).toBe(403)
+})
+
+test.each([
+  ['http', 403, 'text/html', /through the proxy .*a page came with status 403.* in http_proxy/],
+  ['http', 503, 'text/html', /through the proxy .*a page came with status 503/],
+  ['http', 404, 'text/html', /gave no login URL/],
+  ['http', 403, 'application/json', /gave no login URL/],
+  ['https', 403, 'text/html', /gave no login URL/],
+  ['direct', 403, 'text/html', /gave no login URL/],
+])('the client, by %s, explains a %i in %s', async (way, status, type, words) => {
+  const answer = (_, response) => response.writeHead(status, { 'content-type': type }).end('{}')
+  const { pair } = await makeCertificate({ names: ['app.invalid'] })
+  const server = await (way === 'https' ? startTunnelsTo(answer, pair) : startProxy(answer))
+  useProxy('http_proxy', way === 'direct' ? '' : server)
+  const api = new ServerApi(
+    way === 'direct' ? `http://${server}` : `${way}://app.invalid`,
+    systemFetch(pair.cert),
+  )
+  const { message, fix } = await api.loginUrl('http://localhost/').catch((error) => error)
+  expect(`${message} ${fix}`).toMatch(words)
+})
+
+test.each([
+  ['10.0.0.0/8', 'http://10.1.2.3:81', true],
+  ['10.0.0.0/8', 'http://11.1.2.3', false],
+  ['10.0.0.0/8', 'http://ten.example', false],
+  ['10.0.0.0/33', 'http://10.0.0.0', false],
+  ['::/0', 'http://10.0.0.1', false],
+  ['fd00::/8', 'http://[fd00::1]', true],
+  ['::1', 'http://[::1]', true],
+  ['[::1]:81', 'http://[::1]:81', true],
+  ['a.example, localhost.', 'http://localhost', true],
+  ['.example', 'http://app.example.', true],
+  ['example:81', 'http://app.example', false],
+  ['ample', 'http://app.example', false],
+  ['a.example,*', 'http://app.example', true],
+])('whether no_proxy=%s exempts %s: %s', (exemptions, url, isExempt) => {
+  useProxy('http_proxy', 'proxy.invalid')
+  vi.stubEnv('no_proxy', exemptions)
+  expect(proxyTo(new URL(url)) === undefined).toBe(isExempt)
+})
+
+test('a request to an address in such a range goes straight there', async () => {
+  const provider = await startProxy((_, response) => response.end())
+  useProxy('http_proxy', `127.0.0.1:${await freePort()}`)
+  vi.stubEnv('no_proxy', '127.0.0.0/8')
+  expect((await createProviderFetch(undefined)(`http://${provider}/`)).status).toBe(200)
 })
 
 test('without a proxy, so does its page', async () => {

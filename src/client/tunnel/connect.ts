@@ -12,7 +12,7 @@ import { SECOND_MS, withTimeout } from '../../common/clock.ts'
 import { bareHost, portOf } from '../../common/hosts.ts'
 import { MIB } from '../../common/memory.ts'
 import { lookup, PATIENT_CONNECT } from '../../http/lookup.ts'
-import { proxyTo } from '../../http/outbound.ts'
+import { proxyTo } from '../../http/proxy-variables.ts'
 
 const TIMEOUT_MS = 30 * SECOND_MS
 /** Keeps a NAT from forgetting an idle tunnel. */
