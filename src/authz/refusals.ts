@@ -38,6 +38,7 @@ const BAD_ACCOUNT_TOKEN =
   "The token was refused: it is altered, expired, revoked or for another host. Send a service account's current token."
 const NEEDS_WORKLOAD_TOKEN =
   'This is for machines. Send a token of a trusted issuer as "Authorization: Bearer".'
+const NEEDS_EITHER_TOKEN = `${NEEDS_WORKLOAD_TOKEN} Or send a service account's as "Authorization: Pomerium TOKEN".`
 const NEEDS_TUNNEL_TOKEN = 'This tunnel needs a valid token. Open it with "limen tcp".'
 const NEEDS_STEP_UP = 'This needs a more recent or a stronger login. Sign in again, then try again.'
 
@@ -87,18 +88,16 @@ export class Refusals {
   }
 
   login(check: Check, admitsPeople: boolean): Reply | Promise<Reply> {
-    const { request, route, credentials } = check
-    const { clients, issuers } = route
-    if (admitsPeople && clients.length > 0) {
-      return this.#sendToLogin(check, clients, {
-        message: route.tunnel ? NEEDS_TUNNEL_TOKEN : needsLogin(request.method),
-      })
+    const { request, route } = check
+    if (offersNoLogin(route, admitsPeople)) {
+      return this.#offerLogin(check, route.clients, { ...adviceToMachine(check), isForMachines: true })
     }
-    const forWorkloads = { message: NEEDS_WORKLOAD_TOKEN, challenge: 'Bearer' }
-    const forAccounts = credentials.token === undefined ? NEEDS_ACCOUNT_TOKEN : BAD_ACCOUNT_TOKEN
-    const message = admitsPeople ? needsLogin(request.method) : forAccounts
-    const details = issuers.length > 0 ? forWorkloads : { message }
-    return this.#offerLogin(check, clients, { ...details, isForMachines: !admitsPeople })
+    if (route.clients.length === 0) {
+      return this.#offerLogin(check, [], { message: needsLogin(request.method) })
+    }
+    return this.#sendToLogin(check, route.clients, {
+      message: route.tunnel ? NEEDS_TUNNEL_TOKEN : needsLogin(request.method),
+    })
   }
 
   /** The user goes back to the provider that they are signed in at. A program gets RFC 9470's challenge. */
@@ -157,6 +156,19 @@ export class Refusals {
     const message = hasUnsentForm ? `Nothing was sent. ${NEEDS_DEVICE}` : NEEDS_DEVICE
     return this.refuse(request, 401, { message, loginUrl, hasUnsentForm })
   }
+}
+
+/** Whether a stranger is asked for a machine's token, and is sent to no provider. */
+export const offersNoLogin = ({ clients, issuers }: Check['route'], admitsPeople: boolean): boolean =>
+  !admitsPeople || (clients.length === 0 && issuers.length > 0)
+
+function adviceToMachine({ route: { issuers, policy }, credentials }: Check): Details {
+  const takesWorkloads = issuers.length > 0 && (policy.namesWorkloads || !policy.namesAccounts)
+  if (takesWorkloads && !policy.namesAccounts) return { message: NEEDS_WORKLOAD_TOKEN, challenge: 'Bearer' }
+  if (credentials.token !== undefined) return { message: BAD_ACCOUNT_TOKEN }
+  return takesWorkloads
+    ? { message: NEEDS_EITHER_TOKEN, challenge: 'Bearer' }
+    : { message: NEEDS_ACCOUNT_TOKEN }
 }
 
 const urlOf = ({ site, request }: Check): string => site.origin + asLocation(request.target)

@@ -2,6 +2,7 @@ import { X509Certificate } from 'node:crypto'
 import { isIP } from 'node:net'
 import { decideReadings } from '../authz/decision.ts'
 import { CALL_TOOL } from '../authz/mcp/message.ts'
+import { offersNoLogin } from '../authz/refusals.ts'
 import { DEFAULT_PROVIDER } from '../common/claims.ts'
 import { SetupError } from '../common/errors.ts'
 import { suggestion } from '../common/spelling.ts'
@@ -109,7 +110,7 @@ export function answer(question: Question, config: Config, table: RouteTable): E
     decision: decision.kind,
     reasons: isAccepted ? decision.reasons : [...decision.reasons, 'provider-not-accepted'],
     status: decision.kind === 'deny' ? decision.status : undefined,
-    isForMachines: decision.kind === 'login' && !decision.admitsPeople,
+    isForMachines: decision.kind === 'login' && offersNoLogin(reading.route, decision.admitsPeople),
     ...reading,
     rules: tracePolicy(reading.route.policy, { ...input, path: reading.path }, decision),
   }

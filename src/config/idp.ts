@@ -66,7 +66,8 @@ export function reportMissingIdp(settings: Settings, path: Path, problems: Probl
       ? "For a trusted issuer's tokens, set bearer_token_format: jwt. For people: "
       : '') +
       'Set them and idp_client_secret, in the file or the environment; "idp_provider: oidc" fits any ' +
-      'OpenID Connect provider. Limen never falls back to a hosted service.',
+      'OpenID Connect provider. Limen never falls back to a hosted service. If the route is for service ' +
+      'accounts alone, put "service_account: true" beside each rule, under "and".',
   )
 }
 

@@ -1,6 +1,7 @@
 // Holds each route's rules against the providers and issuers that it accepts.
 
 import { DEFAULT_PROVIDER } from '../common/claims.ts'
+import { isForMachines } from '../policy/for-machines.ts'
 import { ownerClaimOf, ruleOpenToAll } from '../policy/public-issuers.ts'
 import { type Speaker, sharedRules } from '../policy/shared-rules.ts'
 import { unmetRules } from '../policy/unmet-rules.ts'
@@ -23,7 +24,11 @@ export function checkProviderRules(
     const { route, path } = placed
     if (problems.hasErrorAt(path, 'policy', 'login_providers', ...SHORTHAND_KEYS)) continue
     checkStepUp(placed, problems)
-    if (route.policy.loginProviders.length === 0 && route.issuers.length === 0 && route.policy.asksForLogin) {
+    const { policy, issuers } = route
+    // Without a provider, every policy would seem to be for machines.
+    const needsOne = () => !isForMachines({ ...policy, loginProviders: [DEFAULT_PROVIDER] })
+    const takesNobody = policy.loginProviders.length === 0 && issuers.length === 0
+    if (takesNobody && policy.asksForLogin && needsOne()) {
       problems.error(
         [...path, 'login_providers'],
         'is empty, so nobody can sign in',

@@ -11,6 +11,9 @@ export interface Policy {
   /** Some rule needs a person to sign in. */
   asksForLogin: boolean
   usesDevices: boolean
+  /** The kinds of machine that its criteria could tell apart, for the advice to a stranger. */
+  namesAccounts: boolean
+  namesWorkloads: boolean
   namesProviders: boolean
   readsClock: boolean
   readsMcpTool: boolean
@@ -62,14 +65,20 @@ class Compiler {
   readonly #criteriaUsed = new Set<string>()
   readonly #claimsRead = new Set<string>()
 
+  #usesAny(...names: string[]): boolean {
+    return names.some((name) => this.#criteriaUsed.has(name))
+  }
+
   policy(): Policy {
     return {
       allow: combine('allow', 'or', this.#operators.allow),
       deny: combine('deny', 'or', this.#operators.deny),
       asksForLogin: [...this.#criteriaUsed].some(needsLogin),
       usesDevices: this.#criteriaUsed.has('device'),
+      namesAccounts: this.#usesAny('service_account', 'groups'),
+      namesWorkloads: this.#usesAny('user', 'provider', 'claim'),
       namesProviders: this.#criteriaUsed.has('provider'),
-      readsClock: ['date', 'day_of_week', 'time_of_day'].some((name) => this.#criteriaUsed.has(name)),
+      readsClock: this.#usesAny('date', 'day_of_week', 'time_of_day'),
       readsMcpTool: this.#criteriaUsed.has('mcp_tool'),
       connectionCriteria: [...this.#criteriaUsed].filter(readsConnection),
       loginProviders: [DEFAULT_PROVIDER],

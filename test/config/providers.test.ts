@@ -393,3 +393,24 @@ describe('limen explain and limen test', () => {
     expect(() => ask('/', { provider: 'partnr' })).toThrow('No provider is named "partnr".')
   })
 })
+
+describe('without a provider', () => {
+  const NONE = { idp_provider: null, idp_provider_url: null, idp_client_id: null, idp_client_secret: null }
+  const BOTS = { groups: { has: 'bots' } }
+
+  test.each([{}, { login_providers: [] }])(
+    'and with %j, a rule on groups must be for service accounts',
+    (keys) => {
+      const linesFor = (allow) => linesOf({ ...NONE, routes: [{ ...APP, ...keys, policy: { allow } }] })
+      expect(linesFor(and({ service_account: true }, BOTS))).toEqual([])
+      expect(linesFor(and(BOTS))).toEqual([expect.stringMatching(/^error/)])
+    },
+  )
+
+  test('explain offers no login beside a trusted issuer', () => {
+    const route = { ...APP, bearer_token_format: 'jwt', policy: { allow: or({ 'claim/repo': 'acme' }) } }
+    const { config } = load({ ...NONE, identity_providers: { ci: CI }, routes: [route] })
+    const question = { url: { host: 'app.example', path: '/' } }
+    expect(answer(question, config, new RouteTable(config)).isForMachines).toBe(true)
+  })
+})

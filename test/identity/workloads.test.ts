@@ -6,7 +6,7 @@ import { describe, expect, test } from 'vitest'
 import { scratchFolder } from '../../scripts/lib/processes.js'
 import { UnavailableError } from '../../src/common/errors.ts'
 import { TrustedIssuers } from '../../src/idp/trusted-issuers.ts'
-import { isForMachines } from '../../src/web/front-page.ts'
+import { isForMachines } from '../../src/policy/for-machines.ts'
 import { all } from '../support/all.ts'
 import { assemble, MINUTE_MS, SECOND_MS, START_MS } from '../support/assemble.ts'
 import { IDP, load } from '../support/config.ts'
@@ -325,6 +325,15 @@ const STAFF = { domain: 'example.com' }
 
 test.each([
   [{ allow: { and: [JOB, { http_method: 'POST' }] } }, true],
+  [{ allow: { or: [JOB, { cors_preflight: true }] } }, true],
+  [
+    [
+      { allow: { or: [{ service_account: 'ci' }] } },
+      { allow: { and: [{ http_path: '/up' }, { http_method: 'GET' }] } },
+    ],
+    true,
+  ],
+  [{ allow: { or: [JOB, { http_path: '/ui' }] }, deny: { or: [{ email: 'bob@example.com' }] } }, false],
   [{ allow: { or: [JOB, { service_account: 'ci' }] }, deny: { or: [{ source_ip: '10.0.0.0/8' }] } }, true],
   [[{ allow: { or: [JOB] } }, { allow: { and: [STAFF, { source_ip: '10.0.0.0/8' }] } }], false],
   [[{ allow: { or: [JOB] } }, { allow: { and: [STAFF, { http_path: { starts_with: '/ui' } }] } }], false],
@@ -335,7 +344,7 @@ test.each([
     identity_providers: { ci: { issuer: CI, audiences: ['limen'] } },
     routes: [{ from: 'https://app.example', to: 'http://localhost', bearer_token_format: 'jwt', policy }],
   })
-  expect(isForMachines(config.routes[0])).toBe(expected)
+  expect(isForMachines(config.routes[0].policy)).toBe(expected)
 })
 
 // A pattern that failed at such a character would take quadratic time to do so.
@@ -343,4 +352,22 @@ test('a bearer token with a line separator in it is still a token, and is refuse
   const { statusOf } = setUp({ allow_any_authenticated_user: true })
   const headers = { accept: 'text/html' }
   expect(await statusOf('a\u2028b', '/', headers)).toBe(await statusOf('ab', '/', headers))
+})
+
+test("a workload's name in allowed_users admits no person who has it as their email", async () => {
+  const { check, signIn, cookieOf } = setUp({ allowed_users: ['ci/bot@example.com', 'ann@example.com'] })
+  const statusAs = async (email) =>
+    (await check({ headers: { cookie: cookieOf(await signIn({ email })) } })).status
+  expect([await statusAs('ann@example.com'), await statusAs('ci/bot@example.com')]).toEqual(['allowed', 403])
+})
+
+test.each([
+  [[JOB], {}, /trusted issuer[^:]*: Bearer"\.$/],
+  [[JOB], { authorization: 'Pomerium x' }, /trusted issuer[^:]*: Bearer"\.$/],
+  [[{ service_account: true }], {}, /^This is for machines. Send a service account's token/],
+  [[JOB, { service_account: true }], {}, /trusted issuer.* Or send a service account's/],
+  [[JOB, { service_account: true }], { authorization: 'Pomerium x' }, /^The token was refused/],
+])('under %j, a stranger with %j is told which token would help', async (or, headers, words) => {
+  const { body } = await setUp({ policy: { allow: { or } } }).check({ method: 'POST', headers })
+  expect(JSON.parse(body).message).toMatch(words)
 })

@@ -14,7 +14,8 @@ import { claimsReadFor, missingClaimFix } from '../../identity/sessions/expected
 import { type User, userFromClaims } from '../../identity/user.ts'
 import { authenticationIn } from '../../idp/authentication.ts'
 import type { Claims } from '../../idp/provider.ts'
-import { decideFrontPage, isForMachines } from '../../web/front-page.ts'
+import { isForMachines } from '../../policy/for-machines.ts'
+import { decideFrontPage } from '../../web/front-page.ts'
 import { type ClientOptions, readText, urlOf } from '../client-options.ts'
 import { remark } from '../output.ts'
 import { type Finding, warning } from './finding.ts'
@@ -81,7 +82,7 @@ function firstPrivateOrigin({ routes }: Config): string {
   const closed = routes.filter(
     ({ from, policy, served }) => served && policy.asksForLogin && !isWildcard(from),
   )
-  const route = closed.find((each) => !isForMachines(each)) ?? closed[0]
+  const route = closed.find(({ policy }) => !isForMachines(policy)) ?? closed[0]
   if (route) return formatOrigin(route.from)
   throw new SetupError(
     'No route with a plain host asks for a login.',

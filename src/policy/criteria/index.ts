@@ -42,9 +42,7 @@ const LOGIN_CRITERIA = {
 
 export const needsLogin = (name: string): boolean => Object.hasOwn(LOGIN_CRITERIA, name)
 
-/** Whether it may hold for one of a caller's requests, and not for another. */
-export const readsRequest = (name: string): boolean =>
-  !needsLogin(name) && !['service_account', 'accept', 'reject'].includes(name)
+export const readsCaller = (name: string): boolean => needsLogin(name) || name === 'service_account'
 
 export const readsConnection = (name: string): boolean =>
   ['source_principal', 'client_certificate', 'invalid_client_certificate'].includes(name)
