@@ -326,6 +326,7 @@ const STAFF = { domain: 'example.com' }
 test.each([
   [{ allow: { and: [JOB, { http_method: 'POST' }] } }, true],
   [{ allow: { or: [JOB, { cors_preflight: true }] } }, true],
+  [{ allow: { nor: [{ authenticated_user: true }, { http_path: '/ui' }] } }, false],
   [
     [
       { allow: { or: [{ service_account: 'ci' }] } },
@@ -370,4 +371,10 @@ test.each([
 ])('under %j, a stranger with %j is told which token would help', async (or, headers, words) => {
   const { body } = await setUp({ policy: { allow: { or } } }).check({ method: 'POST', headers })
   expect(JSON.parse(body).message).toMatch(words)
+})
+
+test('where nobody can sign in, a rule on groups is for service accounts', async () => {
+  const policy = { allow: { or: [JOB, { groups: { has: 'bots' } }] } }
+  const { body } = await setUp({ login_providers: [], policy }).check({ method: 'POST' })
+  expect(JSON.parse(body).message).toContain("Or send a service account's")
 })
