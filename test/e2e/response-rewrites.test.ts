@@ -116,6 +116,26 @@ describe.each(['current', 'oldest'])('response headers, on the %s Envoy', async 
     expect(await redirected({ route, status: 307, target })).toBe(path)
   })
 
+  test.each([
+    [{ prefix: '/wikipedia' }, '/wiki/pedia'],
+    [{ regex: '/.*i[p]edia' }, '/wiki/pedia'],
+    [{ prefix: '/wiki/admin' }, '/wikipedia'],
+    [{ prefix: '/other' }, '/wikipedia'],
+    [{ prefix: '/wikipedia', from: 'https://other.example' }, '/wikipedia'],
+  ])('behind a route with %j, such a redirect leads to %s, and so to no other app', async (other, path) => {
+    stack.upstream.handlers.set('/app', ({ url }, response) =>
+      response.writeHead(308, { location: mended(url) }).end(),
+    )
+    const open = { from: stack.url('app'), to: inner(), allow_public_unauthenticated_access: true }
+    await stack.limen.reconfigure({
+      routes: [
+        { ...open, ...other },
+        { ...open, prefix: '/wiki', to: `${inner()}/app/` },
+      ],
+    })
+    expect((await stack.get('app', '/wiki/pedia')).headers.location).toBe(stack.url('app') + path)
+  })
+
   test('a written rule applies without a redirect, and once', async () => {
     const rewrite_response_headers = [{ header: 'link', prefix: 'a', value: 'aa' }]
     expect((await answerWith({ rewrite_response_headers }, ['link:ab'])).link).toBe('aab')

@@ -13,14 +13,14 @@ import { formatOrigin, hostKey, isWildcard } from '../../http/origin.ts'
  */
 type Rule = [host: string, pathPrefix: string, replacement: string, ifRepeated: string]
 
-export function redirectRules(route: Route, seesOwnHost: boolean): Rule[] {
+export function redirectRules(route: Route, seesOwnHost: boolean, earlier: readonly Route[]): Rule[] {
   const forwards = route.to && !route.redirect && !route.response
   if (!forwards || isWildcard(route.from)) return []
-  return [...publicRedirects(route, seesOwnHost), ...secureRedirects(route)]
+  return [...publicRedirects(route, seesOwnHost, earlier), ...secureRedirects(route)]
 }
 
 /** Turns a redirect to an upstream's own address into the public URL that leads there. */
-function publicRedirects(route: Route, seesOwnHost: boolean): Rule[] {
+function publicRedirects(route: Route, seesOwnHost: boolean, earlier: readonly Route[]): Rule[] {
   const { from, match, regex_rewrite_pattern } = route
   const innerPath = prefixRewrite(route)
   const keepsSlash = match.kind === 'prefix' && (innerPath?.endsWith('/') || !match.text.endsWith('/'))
@@ -30,12 +30,18 @@ function publicRedirects(route: Route, seesOwnHost: boolean): Rule[] {
   const hosts = ownHosts(route, seesOwnHost)
   if (!inner.endsWith('/') || outer.endsWith('/')) return hosts.map((host) => [host, inner, start, ''])
   // With `/wiki` rewritten to `/`, the app gets `/wiki/docs` as `//docs`, and may answer with either spelling. If it
-  // redirects only to mend that, `/wikidocs` is the one URL that leads where it wants.
+  // redirects only to mend that, `/wikidocs` is the one URL that leads where it wants. A loop is better than
+  // sending the request, body and all, to the app at `/wikipedia`.
+  const ifRepeated = earlier.some((other) => mayTakeFrom(outer, other)) ? '' : start
   return hosts.flatMap((host): Rule[] => [
     [host, `${inner}/`, `${start}/`, ''],
-    [host, inner, `${start}/`, start],
+    [host, inner, `${start}/`, ifRepeated],
   ])
 }
+
+/** Whether the route may match `prefix` where no slash follows it. */
+const mayTakeFrom = (prefix: string, { match }: Route): boolean =>
+  match.kind === 'regex' || (match.text.startsWith(prefix) && match.text[prefix.length] !== '/')
 
 /**
  * An app that gets another Host may send the client to its public name on purpose, and to undo that would make a loop.

@@ -114,12 +114,12 @@ export const REWRITE_FILTERS = [
 
 const TURNED_ON = typed('config.route.v3.FilterConfig', { config: {} })
 
-/** `seesOwnHost` says that the app gets its own address as the Host. */
-export function responseRewrites(route: Route, seesOwnHost: boolean) {
+/** `seesOwnHost` says that the app gets its own address as the Host. `earlier` are the host's routes before this. */
+export function responseRewrites(route: Route, seesOwnHost: boolean, earlier: readonly Route[]) {
   const rules = route.rewrite_response_headers ?? []
   const hasOwnRule = rules.some(({ header }) => header === 'location')
   const written = asText(rules.map(({ header, prefix, value = '' }) => [header, prefix, value]))
-  const ofRedirects = hasOwnRule ? [] : redirectRules(route, seesOwnHost)
+  const ofRedirects = hasOwnRule ? [] : redirectRules(route, seesOwnHost, earlier)
   const redirects = asText(ofRedirects)
   if (!written && !redirects) return undefined
   return {

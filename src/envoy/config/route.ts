@@ -63,6 +63,7 @@ export function envoyRoutes(
   clusters: RouteClusters | undefined,
   config: Config,
   sendsHsts: boolean,
+  earlier: readonly Route[],
 ): EnvoyRoute[] {
   const { match } = route
   const pattern = isWildcard(route.from) && wildcardPattern(route.from, config.flags.match_any_incoming_port)
@@ -83,7 +84,7 @@ export function envoyRoutes(
     ),
   )
   const { defaults, written } = responseHeaders(config, sendsHsts, route.set_response_headers)
-  const rewrites = responseRewrites(route, !!hostRewrite(route)?.auto_host_rewrite)
+  const rewrites = responseRewrites(route, !!hostRewrite(route)?.auto_host_rewrite, earlier)
 
   return variants.map(({ path, certificate, cluster, match: byProtocol }) => ({
     name: route.label,

@@ -69,13 +69,17 @@ export function routeTable(
 
   const hosts = new Map<string, { from: Origin; routes: EnvoyRoute[] }>()
   const wildcardRoutes: EnvoyRoute[] = []
+  const placed = new Map<string, Route[]>()
   for (const route of config.routes.filter(({ tunnel }) => !tunnel)) {
     const key = hostKey(route.from)
     if (!isWildcard(route.from) && !hosts.has(key)) {
       hosts.set(key, { from: route.from, routes: [] })
     }
     const routes = hosts.get(key)?.routes ?? wildcardRoutes
-    routes.push(...envoyRoutes(route, clustersOf(route), config, sendsHsts(route.from)))
+    const earlier = placed.get(key) ?? []
+    routes.push(...envoyRoutes(route, clustersOf(route), config, sendsHsts(route.from), earlier))
+    earlier.push(route)
+    placed.set(key, earlier)
   }
   const authenticateHost = config.dedicatedAuthenticateHost
   if (authenticateHost) {
