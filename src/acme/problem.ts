@@ -1,4 +1,4 @@
-import { describeError, errorCode, errorFields } from '../common/errors.ts'
+import { describeError, errorCode, errorFields, isUntrusted } from '../common/errors.ts'
 import { printable } from '../common/text.ts'
 
 const MAX_DETAIL_LENGTH = 500
@@ -53,9 +53,8 @@ export function explainFailure(error: unknown): { error: string; fix: string } {
   const code = errorCode(error instanceof Error && error.cause ? error.cause : error) ?? ''
   const { fix = 'Check autocert_ca, and that Limen can reach it; https_proxy is honored.' } =
     errorFields(error)
-  const isUntrusted = /CERT|UNABLE_TO_(VERIFY|GET)/.test(code)
   return {
     error: describeError(error),
-    fix: isUntrusted ? 'For a private authority, set autocert_trusted_ca_file.' : fix,
+    fix: isUntrusted(code) ? 'For a private authority, set autocert_trusted_ca_file.' : fix,
   }
 }

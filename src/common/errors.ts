@@ -43,6 +43,9 @@ export function errorCode(error: unknown): string | undefined {
   return typeof code === 'string' ? code : undefined
 }
 
+/** For the code of a failed connection: the server's certificate did not pass. */
+export const isUntrusted = (code: string): boolean => /CERT|UNABLE_TO_(VERIFY|GET)/.test(code)
+
 /** OpenSSL wraps its few words in a thread id, a code and a line of its source. The bounds keep a long message cheap. */
 const OPENSSL_MESSAGE = /\b\w{1,32}:error:[0-9A-F]{8}:([^:]{1,80}):[^:]{0,80}:([^:]{1,200}):.*/s
 

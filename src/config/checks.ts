@@ -1,7 +1,7 @@
 import { DEFAULT_PROVIDER } from '../common/claims.ts'
 import { isLoopback, portOf } from '../common/hosts.ts'
 import { formatOrigin, hostKey, isWildcard } from '../http/origin.ts'
-import { isForMachines } from '../policy/for-machines.ts'
+import { signsPeopleIn } from '../policy/for-machines.ts'
 import type { Config, Route, Settings } from './config.ts'
 import { bearerFormat, hasSharedStore } from './effective.ts'
 import { reportMissingIdp } from './idp.ts'
@@ -42,8 +42,7 @@ export function checkRoutes(routes: PlacedRoute[], settings: Settings, purpose: 
 function lacksDefaultProvider(route: Route, settings: Settings): boolean {
   const { policy, clients, login_providers: named } = route
   const format = bearerFormat(route, settings)
-  const needsOne = () =>
-    format === 'jwt' ? !!named : format !== 'default' || (policy.asksForLogin && !isForMachines(policy))
+  const needsOne = () => (format === 'jwt' ? !!named : format !== 'default' || signsPeopleIn(policy))
   const hasIt = clients.some(({ provider }) => provider.name === DEFAULT_PROVIDER)
   return !hasIt && policy.loginProviders.includes(DEFAULT_PROVIDER) && needsOne()
 }

@@ -1,7 +1,7 @@
 // Holds each route's rules against the providers and issuers that it accepts.
 
 import { DEFAULT_PROVIDER } from '../common/claims.ts'
-import { isForMachines } from '../policy/for-machines.ts'
+import { signsPeopleIn } from '../policy/for-machines.ts'
 import { ownerClaimOf, ruleOpenToAll } from '../policy/public-issuers.ts'
 import { type Speaker, sharedRules } from '../policy/shared-rules.ts'
 import { unmetRules } from '../policy/unmet-rules.ts'
@@ -25,10 +25,9 @@ export function checkProviderRules(
     if (problems.hasErrorAt(path, 'policy', 'login_providers', ...SHORTHAND_KEYS)) continue
     checkStepUp(placed, problems)
     const { policy, issuers } = route
-    // Without a provider, every policy would seem to be for machines.
-    const needsOne = () => !isForMachines({ ...policy, loginProviders: [DEFAULT_PROVIDER] })
     const takesNobody = policy.loginProviders.length === 0 && issuers.length === 0
-    if (takesNobody && policy.asksForLogin && needsOne()) {
+    // Without a provider, every policy would seem to be for machines.
+    if (takesNobody && signsPeopleIn({ ...policy, loginProviders: [DEFAULT_PROVIDER] })) {
       problems.error(
         [...path, 'login_providers'],
         'is empty, so nobody can sign in',

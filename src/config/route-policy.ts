@@ -1,4 +1,5 @@
 import { compilePolicy, type Policy } from '../policy/compile.ts'
+import { isWorkloadId } from '../policy/input.ts'
 import type { Config, RouteSettings } from './config.ts'
 import type { Path, Problems } from './problems.ts'
 
@@ -62,7 +63,7 @@ export function shorthandCriteria(
 ): Shorthand[] {
   const { allowed_users: users = [], allowed_domains: domains = [], allowed_idp_claims: claims = {} } = route
   // A workload's name may have an @ in it, and is no email for that.
-  const people = users.filter((user) => !issuers.some(({ name }) => user.startsWith(`${name}/`)))
+  const people = users.filter((user) => !isWorkloadId(user, issuers))
   const when = (isSet: unknown, key: Shorthand['key'], criterion: string, value: unknown = true) =>
     isSet ? [{ key, criterion, value }] : []
   return [

@@ -4,6 +4,7 @@ import { withTimeout } from '../common/clock.ts'
 import {
   describeError,
   errorCode,
+  isUntrusted,
   ProviderSetupError,
   SetupError,
   UnavailableError,
@@ -19,11 +20,10 @@ import { descriptionOf, type ProviderFetch, type ProviderRequest, Throttled } fr
 export const PROVIDER_TIMEOUT_MS = 8000
 const MAX_REPLY_BYTES = MIB
 const MAX_CONNECTIONS = 64
-const UNTRUSTED = /CERT|UNABLE_TO_(VERIFY|GET)/
 const NOT_TLS = /WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/
 const TLS_FIX = "Check the URL's scheme and host. For a private authority, set certificate_authority_file."
 
-function tooSlow(): never {
+function notConnected(): never {
   throw new Error('no connection was made within 8 seconds')
 }
 
@@ -67,7 +67,7 @@ export function createProviderFetch(extraAuthorities: string | undefined): Provi
         signal: AbortSignal.timeout(PROVIDER_TIMEOUT_MS),
       })
       // The signal takes effect only once there is a connection.
-      const reply = await withTimeout(PROVIDER_TIMEOUT_MS, sending, tooSlow)
+      const reply = await withTimeout(PROVIDER_TIMEOUT_MS, sending, notConnected)
       const bytes = await reply.body.arrayBuffer()
       status = reply.statusCode
       const replyHeaders = Object.entries(reply.headers).map(([name, value]) => [name, String(value)])
@@ -100,7 +100,7 @@ function failureOf(
   const proxy = isProvidersOwn ? undefined : proxyAdvice(url)
   const detail = `${url.origin}${url.pathname}${proxy?.through ?? ''}: ${describeError(error)}`
   const code = errorCode(error) ?? ''
-  if (UNTRUSTED.test(code)) return new ProviderSetupError(detail, TLS_FIX)
+  if (isUntrusted(code)) return new ProviderSetupError(detail, TLS_FIX)
   if (NOT_TLS.test(code)) return new ProviderSetupError(detail, proxy?.fix ?? TLS_FIX)
   return new (status === 429 ? Throttled : UnavailableError)('provider', detail, proxy?.fix)
 }

@@ -24,6 +24,9 @@ export function isForMachines(policy: Policy): boolean {
   return decision.kind === 'login' && !decision.admitsPeople
 }
 
+/** Somebody may be sent to a provider under such a policy. */
+export const signsPeopleIn = (policy: Policy): boolean => policy.asksForLogin && !isForMachines(policy)
+
 const asksWho = ({ criterion, members }: Rule): boolean =>
   criterion ? readsCaller(criterion) : members.some(asksWho)
 

@@ -66,3 +66,7 @@ export interface PolicyInput {
   /** Set by `decide`, to try an anonymous request as if some person had signed in at this provider. The issuers are the route's. */
   afterLogin?: { provider: string; issuers: readonly { name: string }[] }
 }
+
+/** A trusted issuer's machines have ids that start with its name and a slash. */
+export const isWorkloadId = (id: string, issuers: readonly { name: string }[]): boolean =>
+  issuers.some(({ name }) => id.startsWith(`${name}/`))

@@ -23,7 +23,7 @@ import { Providers } from '../../idp/providers.ts'
 import type { ProviderFetch } from '../../idp/replies.ts'
 import { redirectUriOf } from '../../login/hosts.ts'
 import { SIGNED_OUT_PATH } from '../../login/sign-out.ts'
-import { isForMachines } from '../../policy/for-machines.ts'
+import { signsPeopleIn } from '../../policy/for-machines.ts'
 import { plural } from '../output.ts'
 import { attempt, broken, type Finding, ok, unknown, type Verdict, warning } from './finding.ts'
 import { examineIssuers } from './issuers.ts'
@@ -162,10 +162,7 @@ function authenticateHosts(
   }
   const signingIn = routes.filter(
     (route) =>
-      route.served &&
-      route.policy.asksForLogin &&
-      route.clients.some((client) => client.id === id) &&
-      !isForMachines(route.policy),
+      route.served && route.clients.some((client) => client.id === id) && signsPeopleIn(route.policy),
   )
   const origins = signingIn
     .toSorted((a, b) => Number(isWildcard(a.from)) - Number(isWildcard(b.from)))

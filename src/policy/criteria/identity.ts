@@ -3,7 +3,7 @@ import { isRecord } from '../../common/objects.ts'
 import { asciiLowerCase } from '../../common/text.ts'
 import { type Criterion, InvalidPolicy } from '../criterion.ts'
 import { ABSENT, doubtful, factTest, MissingFact, NO_SESSION, NOT_A_PERSON, unknown } from '../facts.ts'
-import type { PolicyInput, PolicyUser } from '../input.ts'
+import { isWorkloadId, type PolicyInput, type PolicyUser } from '../input.ts'
 import { listMatcher, possibleStarts, stringMatcher } from '../matchers.ts'
 import { requireNotFalse } from './request.ts'
 
@@ -63,8 +63,7 @@ function unlessOnlyWorkloads(
   if (!starts) return read
   return (input) => {
     const issuers = input.afterLogin?.issuers
-    const namesOnlyWorkloads =
-      issuers && starts.every((start) => issuers.some(({ name }) => start.startsWith(`${name}/`)))
+    const namesOnlyWorkloads = issuers && starts.every((start) => isWorkloadId(start, issuers))
     return namesOnlyWorkloads ? ABSENT : read(input)
   }
 }
